@@ -5,24 +5,72 @@ It runs on development seeds and tasks, with probes for traits that those lack.
 
 import argparse
 import itertools
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
 from sbi.utils import BoxUniform
 
+from benchmarks.common import fresh_pairs, simulate
 from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import gain_and_coverage
-from benchmarks.run import fresh_pairs, simulate
 from sbi_signature import SignatuRE
-from sbi_signature.seeding import seeded
+from sbi_signature.features.bank import Inputs, fit_describer
+from sbi_signature.fitting.default.locator import fit_locator
+from sbi_signature.fitting.default.recipe import (
+    DefaultRecipe,
+    blend_forward_model,
+    correct_on_all_pairs,
+)
+from sbi_signature.fitting.default.regression import regress
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import get_task
 
-INGREDIENTS = [
-    *["nothing", "signature", "values", "autoregression", "variation", "spectrum"],
-    *["/log", "columns", "weighting", "cross-fitting", "forward", "all-pairs"],
-]
+
+@dataclass(frozen=True)
+class FewerViews:
+    """A describer that leaves out the views whose name holds a word."""
+
+    describer: Callable
+    word: str
+
+    def __call__(self, series) -> dict:
+        return {name: v for name, v in self.describer(series).items() if self.word not in name}
+
+
+def without_view(word: str) -> dict:
+    return {"fit_describer": lambda *args: FewerViews(fit_describer(*args), word)}
+
+
+def without_refinement(part: Callable) -> dict:
+    return {"refinements": tuple(r for r in DefaultRecipe.refinements if r is not part)}
+
+
+def locate_without_columns(inputs: Inputs, *args):
+    return fit_locator(Inputs(inputs.tables, 0 * inputs.columns), *args)
+
+
+def regress_unweighted(inputs, target, start, relative_noise=None, *args):
+    return regress(inputs, target, start, None, *args)
+
+
+VIEWS = ["signature", "values", "autoregression", "variation", "spectrum"]
+# The parts of the recipe that are exchanged, to leave each ingredient out.
+INGREDIENTS = {
+    "nothing": {},
+    **{view: without_view(view) for view in VIEWS},
+    "log scale": without_view("/log"),
+    "columns": {"fit_locator": locate_without_columns},
+    "weighting": {"fit_locator": partial(fit_locator, regress=regress_unweighted)},
+    "cross-fitting": {
+        "fit_locator": partial(fit_locator, regress=partial(regress, cross_fit=False))
+    },
+    "forward": without_refinement(blend_forward_model),
+    "all-pairs": without_refinement(correct_on_all_pairs),
+}
 STEPS = np.arange(60)
 STIMULI = np.random.default_rng(0).normal(size=(2, 60))
 
@@ -68,7 +116,7 @@ def measure(task: str, without: str, seed: int) -> dict:
         prior = BoxUniform(-torch.ones(2), torch.ones(2))
         problem = replace(problem, prior=prior, _simulate=PROBES[task])
     inference = SignatuRE(problem.prior, seed=seed, show_progress_bars=False)
-    inference._recipe = replace(inference._recipe, without=(without,))
+    inference._recipe = replace(inference._recipe, **INGREDIENTS[without])
     estimator = inference.append_simulations(*simulate(problem, 150, seed)).train()
     with seeded(seed + 3 * 10**6):
         scores = gain_and_coverage(estimator, problem.prior, *fresh_pairs(problem, seed, 300))
@@ -78,7 +126,9 @@ def measure(task: str, without: str, seed: int) -> dict:
 def table() -> pd.DataFrame:
     """The full fit's gain, then the change without each ingredient. Means over seeds."""
     rows = pd.read_csv(RESULTS / "ablation.csv")
-    gains = rows.pivot_table("information_gain", "without", "task").loc[INGREDIENTS, TASKS]
+    gains = rows.pivot_table("information_gain", "without", "task").loc[
+        list(INGREDIENTS), TASKS
+    ]
     gains.iloc[1:] -= gains.iloc[0]
     return gains.assign(coverage=rows.groupby("without").coverage.mean())
 

@@ -2,10 +2,11 @@
 
 import argparse
 
+from benchmarks.common import PAPER_BUDGETS
 from benchmarks.grid import RESULTS
 from benchmarks.measures import wasserstein
-from benchmarks.run import PAPER_BUDGETS, load_target
-from sbi_signature.seeding import seeded
+from benchmarks.run import load_target
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import get_task
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks.common import FIVE_NEGATIVES, PAPER_METHODS
 from benchmarks.figures import draw_curves, legend
 from benchmarks.grid import RESULTS
-from benchmarks.run import FIVE_NEGATIVES, PAPER_METHODS
 from sbi_signature.tasks import TASK_NAMES
 
 RIVALS = ["bespoke_resnet", "npe_summaries", "npe_cnn"]

@@ -12,38 +12,31 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from sbi.inference import NRE_A
 from torch import Tensor
 
+from benchmarks.common import (
+    ALL_METHODS,
+    FIVE_NEGATIVES,
+    PAPER_BUDGETS,
+    PAPER_METHODS,
+    REPORT_SEEDS,
+    fresh_pairs,
+    samples_path,
+    simulate,
+)
+from benchmarks.figures import draw_figures
 from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import cost, gain_and_coverage, log_ratio_given, wasserstein
 from benchmarks.observations import read_observation
 from benchmarks.rivals import NPE_METHODS, npe
-from sbi_signature.methods import METHODS, get_method
-from sbi_signature.priors import finite_log_prob
+from sbi_signature import SignatureClassifierConfig
+from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.samplers import importance_resample, metropolis_hastings
-from sbi_signature.seeding import seeded
 from sbi_signature.tasks import TASK_NAMES, Task, get_task
-
-REPORT_SEEDS = [100, 101, 102, 103, 104]
-PAPER_METHODS = ["gru_resnet", "bespoke_resnet", "k2_paper", "signature_paper"]
-FIVE_NEGATIVES = ["k2_paper-5", "signature_paper-5"]
-ALL_METHODS = [*METHODS, *FIVE_NEGATIVES, *NPE_METHODS, "signature_classifier"]
-# The paper sizes its Nystroem basis by the smallest budget of each experiment.
-PAPER_BUDGETS = {
-    "ou": list(range(100, 1001, 100)),
-    "ma2": list(range(100, 1001, 100)),
-    "gse": [50, 100, 200, 500, 1000],
-}
-
-
-def simulate(task: Task, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    with seeded(seed):
-        theta = task.prior.sample((count,))
-        return theta, task.simulator(theta)
-
-
-def fresh_pairs(task: Task, seed: int, count: int = 500) -> tuple[Tensor, Tensor]:
-    return simulate(task, count, seed + 10**6)
+from sbi_signature.trainers.methods import get_method
+from sbi_signature.trainers.tracking import SilentTracker
 
 
 def train(method: str, task: Task, theta: Tensor, x: Tensor, x_o: Tensor):
@@ -51,10 +44,8 @@ def train(method: str, task: Task, theta: Tensor, x: Tensor, x_o: Tensor):
         inference = npe(method, task.prior, theta, x)
         return inference.append_simulations(theta, x).train(training_batch_size=50)
     if method == "signature_classifier":
-        from sbi_signature import SignatureClassifierConfig
-        from sbi_signature.sbi_private import QuietNRE
-
-        inference = QuietNRE(task.prior, SignatureClassifierConfig(), show_progress_bars=False)
+        quiet = {"tracker": SilentTracker(), "show_progress_bars": False}
+        inference = NRE_A(task.prior, SignatureClassifierConfig(), **quiet)
         return inference.append_simulations(theta, x).train()
     name, _, suffix = method.partition("-")
     options = {}
@@ -81,10 +72,6 @@ def draw_posterior(estimator, task: Task, x_o: Tensor, sampler: str) -> Tensor:
     if sampler == "paper" and task.name != "gse":
         return metropolis_hastings(potential, task.prior, 1000, start=task.true_theta)
     return importance_resample(potential, task.prior, 1000, adapt=sampler != "paper").samples
-
-
-def samples_path(out: Path, *labels) -> Path:
-    return out.with_name(f"{out.stem}_samples") / f"{'_'.join(map(str, labels))}.npy"
 
 
 def measure(targets, out, *, task, observation, method, num_simulations, seed, sampler):
@@ -161,8 +148,6 @@ def main(argv: list[str] | None = None) -> None:
         ]
     run_grid(partial(measure, targets, args.out), jobs, args.out, args.workers)
     if args.figures:
-        from benchmarks.figures import draw_figures
-
         draw_figures(args.out, jobs, args.figures)
 
 

@@ -10,7 +10,7 @@ import torch
 
 import sbi_signature
 from benchmarks.grid import RESULTS, run_grid
-from sbi_signature.seeding import seeded
+from sbi_signature.runtime.seeding import seeded
 
 TASKS = ["sir", "lotka_volterra", "bernoulli_glm_raw"]
 

@@ -9,14 +9,14 @@ import torch
 from sbi.inference import SMCABC
 from torch import Tensor
 
+from benchmarks.common import REPORT_SEEDS, fresh_pairs, simulate
 from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import gain_and_coverage, wasserstein
-from benchmarks.run import REPORT_SEEDS, fresh_pairs, simulate
 from sbi_signature import SignatuRE
 from sbi_signature.diagnostics.report import ATYPICAL_BELOW
 from sbi_signature.diagnostics.typicality import typicality
 from sbi_signature.kernels import SignatureKernel
-from sbi_signature.seeding import seeded
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.series.format import SeriesFormat
 from sbi_signature.tasks import get_task
 

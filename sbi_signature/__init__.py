@@ -1,16 +1,18 @@
 """Posteriors from few time-series simulations: kernel ratio estimators for sbi."""
 
-from sbi_signature import kernels, samplers, sbibm, tasks
-from sbi_signature.baselines import bespoke_resnet, gru_resnet
-from sbi_signature.estimator import load
-from sbi_signature.methods import METHODS, get_method
-from sbi_signature.plugins import (
+from sbi_signature import kernels, moved, samplers, sbibm, tasks
+from sbi_signature.estimators.ratio import load
+from sbi_signature.trainers.baselines import bespoke_resnet, gru_resnet
+from sbi_signature.trainers.kernel import K2RE, SignatuRE
+from sbi_signature.trainers.methods import METHODS, get_method
+from sbi_signature.trainers.plugins import (
     K2ClassifierConfig,
     SignatureClassifierConfig,
     SignatureEmbedding,
     register,
 )
-from sbi_signature.trainers import K2RE, SignatuRE
+
+moved.offer_old_names()
 
 __all__ = [
     "K2RE",

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from sbi_signature import SignatuRE
-from sbi_signature.limits import MAX_SIMULATIONS, MIN_SIMULATIONS
-from sbi_signature.seeding import seeded
+from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import TASK_NAMES, Task, get_task
 
 

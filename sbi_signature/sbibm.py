@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_signature.methods import get_method
-from sbi_signature.priors import finite_log_prob, prepare_prior
+from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.sbibm_series import as_series, get_simulator
 from sbi_signature.tasks.summaries import generic_summaries
+from sbi_signature.trainers.methods import get_method
 
 __all__ = ["run"]
 

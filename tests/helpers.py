@@ -1,18 +1,21 @@
 """Small problems whose answers are known, and shortcuts for fitting them."""
 
+from pathlib import Path
+
 import torch
 from sbi.inference.posteriors import MCMCPosteriorParameters
 from sbi.utils import BoxUniform
 from torch.distributions import Independent, Normal
 
+from benchmarks.common import simulate
 from benchmarks.measures import gain_and_coverage, wasserstein
-from benchmarks.run import simulate
 from benchmarks.studies import thinned
 from sbi_signature import SignatuRE
 from sbi_signature.tasks import get_task
 
 __all__ = ["gain_and_coverage", "simulate", "thinned", "wasserstein"]
 
+FIXTURES = Path(__file__).parent / "fixtures"
 OU = get_task("ou")
 QUICK_MCMC = MCMCPosteriorParameters(warmup_steps=20, num_chains=10, init_strategy="sir")
 STANDARD_NORMAL = Independent(Normal(torch.zeros(1), torch.ones(1)), 1)

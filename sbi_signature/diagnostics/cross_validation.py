@@ -1,6 +1,5 @@
 """Score every simulation with a fit that never saw it, selection included."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,22 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.diagnostics.metrics import gains_and_ranks
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.diagnostics.typicality import typicality
-from sbi_signature.fitting.interface import Progress, RatioModel
-from sbi_signature.limits import MIN_SIMULATIONS
-from sbi_signature.metrics import gains_and_ranks
-from sbi_signature.priors import finite_log_prob
-from sbi_signature.samplers import importance_resample
-from sbi_signature.seeding import seeded
+from sbi_signature.fitting.interface import RatioModel
+from sbi_signature.fitting.problem import Problem
+from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
+from sbi_signature.runtime.progress import Progress, unwatched
+from sbi_signature.runtime.seeding import seeded
+from sbi_signature.runtime.threads import run_tasks, single_threaded
+from sbi_signature.samplers.batched import weighted_draws
 from sbi_signature.series.envelope import Envelope
-from sbi_signature.training import Problem
 
-MAX_SCORED, MAX_SAMPLED = 1000, 160
+NUM_FOLDS = 4  # Each fit sees 3/4 of the runs. More folds cost more than they change.
+MAX_SCORED = 1000  # The gain's standard error is then about 0.04 nats.
+MAX_SAMPLED = 160  # For the gains of single parameters, which are only graded.
 
 
 def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress) -> Report:
@@ -36,32 +39,34 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
         observed = Envelope.of(problem.data.series).admit(problem.read(x_o))
         p_value = typicality(problem.data.series[order], observed, problem.recipe.kernel, rng)
 
-    folds = np.array_split(order, 8 if count <= 300 else 5)
-    curves = [[(np.setdiff1d(order, fold), fold) for fold in folds]]
-    for num_parts in (2, 4):
-        parts = np.array_split(order, num_parts)
-        if len(parts[-1]) >= MIN_SIMULATIONS:
-            curves.append([(part, parts[i - 1]) for i, part in enumerate(parts)])
-    total, done = sum(len(train) for splits in curves for train, _ in splits), 0
+    curves = [
+        [(np.setdiff1d(order, fold), fold) for fold in np.array_split(order, num_folds)]
+        for num_folds in (NUM_FOLDS, 2)
+    ]
+    if count >= 4 * MIN_SIMULATIONS:
+        curves.append([(order[: count // 4], order[count // 4 :])])
+    jobs = [(index, *split) for index, splits in enumerate(curves) for split in splits]
+    finished = []
 
-    results, marginal_gains = [], []
-    with seeded(problem.seed), torch.no_grad():
-        for splits in curves:
-            scores = []
-            for train, test in splits:
-                model = problem.fit(lambda share: None, train).model
-                test = test[: MAX_SCORED // len(splits)]
-                codes = model.encode(problem.data.series[test])
-                scores.append(_score(problem, model, codes, test))
-                if splits is curves[0]:
-                    few = slice(MAX_SAMPLED // len(splits))
-                    marginal_gains += [
-                        _marginal_gains(problem, prior, model, code, row)
-                        for code, row in zip(codes[few], test[few], strict=True)
-                    ]
-                done += len(train)
-                progress(done / total)
-            results.append(torch.cat(scores, 1).numpy())
+    def judge(job: tuple[int, np.ndarray, np.ndarray]) -> tuple[Tensor, Tensor, Any]:
+        index, train, test = job
+        model = problem.fit(unwatched, train).model
+        test = test[: MAX_SCORED // len(curves[index])]
+        codes, few = model.encode(problem.data.series[test]), slice(MAX_SAMPLED // NUM_FOLDS)
+        marginal = (
+            None if index else _marginal_gains(problem, prior, model, codes[few], test[few])
+        )
+        finished.append(job)
+        progress(len(finished) / len(jobs))
+        return *_log_ratios(problem, model, codes, test), marginal
+
+    scores: list[list[Tensor]] = [[] for _ in curves]
+    outcomes = run_tasks(judge, jobs)
+    with seeded(problem.seed), single_threaded():
+        for (index, _, _), outcome in zip(jobs, outcomes, strict=True):
+            scores[index].append(torch.stack(gains_and_ranks(*outcome[:2])))
+    results = [torch.cat(parts, 1).numpy() for parts in scores]
+    marginal_gains = np.vstack([outcome[2] for outcome in outcomes[:NUM_FOLDS]])
     gains, ranks = results[0]
     return Report(
         information_gain=float(gains.mean()),
@@ -77,42 +82,45 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
     )
 
 
-def _score(problem: Problem, model: RatioModel, codes: Tensor, rows: np.ndarray) -> Tensor:
-    """Gains and ranks `(2, n)`, against the distribution that theta came from."""
+def _log_ratios(
+    problem: Problem, model: RatioModel, codes: Tensor, rows: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """At the true theta, and at draws from the distribution that theta came from."""
     data = problem.data
     pool = data.prior_draws
     if not problem.drawn_from_prior:
         pool = np.vstack([np.delete(data.theta, rows, 0), problem.failed_theta])
     at_truth = model.log_ratio(torch.from_numpy(data.theta[rows])[:, None], codes)[:, 0]
-    at_pool = [model.log_ratio(part[None], codes) for part in torch.from_numpy(pool).split(500)]
-    return torch.stack(gains_and_ranks(at_truth, torch.cat(at_pool, 1)))
+    parts = torch.from_numpy(pool).split(500)
+    return at_truth, torch.cat(
+        [model.log_ratio(part[None], codes).float() for part in parts], 1
+    )
 
 
 def _marginal_gains(
-    problem: Problem, prior: Distribution, model: RatioModel, code: Tensor, row: int
+    problem: Problem, prior: Distribution, model: RatioModel, codes: Tensor, rows: np.ndarray
 ) -> np.ndarray:
-    """log posterior / prior at the truth, one parameter at a time.
+    """log posterior / prior at the truth, one parameter at a time: `(n, P)`.
 
     In prior quantiles the prior's density is 1, and the posterior's is estimated from
-    the distance to the nearest few samples.
+    the width of the interval around the truth that holds a small mass.
     """
-
-    def potential(theta: Tensor) -> Tensor:
-        return model.log_ratio(theta[None], code[None])[0] + finite_log_prob(prior, theta)
-
-    num_samples, neighbour = 300, 20
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A rough sample serves an average over many.
-        samples = importance_resample(
-            potential, prior, num_samples, num_candidates=4000
-        ).samples
-    points = np.vstack([problem.data.theta[row], samples.numpy()])
-    levels = np.linspace(0, 1, 101)
-    knots = np.quantile(problem.data.prior_draws, levels, axis=0)
-    quantiles = np.stack(
-        [np.interp(p, k, levels) for p, k in zip(points.T, knots.T, strict=True)]
+    draws, mass = problem.data.prior_draws, 0.1
+    points, log_weights = weighted_draws(
+        lambda theta: model.log_ratio(theta, codes),
+        torch.from_numpy(draws[:1000]),
+        lambda theta: finite_log_prob(prior, theta.flatten(0, -2).float()).view(
+            theta.shape[:-1]
+        ),
     )
-    truth = quantiles[:, 0]
-    radius = np.sort(np.abs(quantiles[:, 1:] - truth[:, None]))[:, neighbour - 1].clip(1e-5)
-    width = np.minimum(truth + radius, 1) - np.maximum(truth - radius, 0)
-    return np.log((neighbour - 0.5) / num_samples / width)
+    weights, levels, gains = log_weights.softmax(1), np.linspace(0, 1, 101), []
+    for index, knots in enumerate(np.quantile(draws, levels, axis=0).T):
+        truth = np.interp(problem.data.theta[rows, index], knots, levels)
+        quantiles = np.interp(points[..., index], knots, levels)
+        radii, order = torch.from_numpy(np.abs(quantiles - truth[:, None])).sort(1)
+        last = (weights.gather(1, order).cumsum(1) < mass).sum(1, keepdim=True)
+        radius = radii.gather(1, last)[:, 0].numpy().clip(1e-5)
+        gains.append(
+            np.log(mass / (np.minimum(truth + radius, 1) - np.maximum(truth - radius, 0)))
+        )
+    return np.stack(gains, 1)

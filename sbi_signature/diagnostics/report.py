@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-ATYPICAL_BELOW = 0.04
+ATYPICAL_BELOW = 0.04  # Under 5%, and within reach of 25 simulations.
+# In nats: a posterior 0.7 and 0.9 times as wide as the prior.
 IDENTIFIED_ABOVE, WEAKLY_IDENTIFIED_ABOVE = 0.35, 0.1
 
 
@@ -86,7 +87,7 @@ class Report:
         rows.append(("90% region holds the truth", f"{covered:.0%}", verdict))
 
         sizes, gains = zip(*self.learning_curve.items(), strict=True)
-        slope = np.polyfit(np.log2(sizes[-2:]), gains[-2:], 1)[0]
+        slope = np.polyfit(np.log2(sizes), gains, 1)[0]
         verdict = "more simulations would help" + (" little" if slope < 0.1 else "")
         rows.append(("Doubling the simulations", f"{slope:+.2f} nats", verdict))
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from sbi_signature.features.bank import MAX_LANDMARKS, KernelBank
-from sbi_signature.fitting.threads import single_threaded_blas
+from sbi_signature.features.bank import MAX_LANDMARKS, KernelBank, fit_describer
 from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
 
-MAX_TRIALS, NUM_NEIGHBOURS = 20, 2
+MAX_TRIALS = 20  # More would bend the bank towards the observation.
+NUM_NEIGHBOURS = 2  # One chance neighbour must not hide an outlier.
 MAX_SIMULATIONS = MAX_LANDMARKS - MAX_TRIALS
 
 
@@ -26,8 +27,10 @@ def typicality(
     # Fitting the bank to both keeps the observation exchangeable with the rest.
     both = simulated[:count].joined(observed[:MAX_TRIALS])
     isolation = np.zeros(len(both))
-    with single_threaded_blas():
-        for member in KernelBank.fit(both, kernel, rng)[0].members.values():
+    with single_threaded():
+        for member in KernelBank.fit(both, fit_describer(both, kernel, rng), kernel)[
+            0
+        ].members.values():
             distances = member.squared_distances(None)[:, :count]
             np.fill_diagonal(distances, np.inf)
             nearest = np.sort(distances, 1)[:, :NUM_NEIGHBOURS].mean(1)

@@ -1,9 +1,9 @@
 """The bank: a few ways to compare series, each as a linear and as an RBF kernel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from sbi_signature.features.describers import (
     BagDescriber,
@@ -12,12 +12,14 @@ from sbi_signature.features.describers import (
 )
 from sbi_signature.kernels.k2 import K2Kernel, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
+from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
 # These families mix units, so each entry is standardised.
 STANDARDISED = ("autoregression", "variation", "moments", "timing")
+# Up to 1,000 runs are solved exactly. Beyond, a table is held to about 24 MB.
 MAX_LANDMARKS, MIN_LANDMARKS, MAX_TABLE_VALUES = 1000, 250, 6_000_000
-MAX_COLUMNS = 400
+MAX_COLUMNS = 400  # Bounds the cost of many channels.
 # Each entry of these also gets a weight of its own.
 COLUMN_MEMBERS = [
     f"{family}/{scale}"
@@ -101,37 +103,17 @@ class KernelBank:
     def fit(
         cls,
         series: SeriesBatch,
+        describer: PathDescriber | BagDescriber,
         kernel: SignatureKernel | K2Kernel,
-        rng: np.random.Generator,
-        progress: Callable[[float], None] = lambda done: None,
-        without: tuple[str, ...] = (),
     ) -> tuple["KernelBank", Inputs]:
-        """The first series become the landmarks. `without` drops members by name."""
-        kind = BagDescriber if isinstance(kernel, K2Kernel) else PathDescriber
-        describer = kind.fit(series, rng)
+        """The first series become the landmarks."""
         descriptions = describe_in_chunks(describer, series)
         count = np.clip(MAX_TABLE_VALUES // len(series), MIN_LANDMARKS, MAX_LANDMARKS)
-        members, tables, columns = {}, [], {}
-        for index, (name, description) in enumerate(descriptions.items()):
-            progress(index / len(descriptions))
-            varies = np.fmax.reduce(description) - np.fmin.reduce(description) > 1e-9
-            if any(word in name for word in without) or not varies.any():
-                continue
-            member = _unscaled_member(name, description, kernel)
-            columns[name] = normalised = member.normalise(description)
-            member = replace(member, landmarks=normalised[:count])
-            distances = member.squared_distances(None)
-            unit = float(distances.mean() - distances.diagonal().mean())
-            if unit < 1e-9:
-                continue
-            member = replace(member, mean_distances=distances.mean(0) / unit, unit=unit)
-            distances /= unit
-            if len(series) > count:
-                distances = np.vstack([distances, member.squared_distances(normalised[count:])])
-            members[name] = member
-            tables += member.tables(distances)
-        bank = cls(describer, members)
-        return bank, Inputs(tables, bank._columns(columns, len(series)))
+        fits = run_tasks(lambda item: _fit_member(*item, kernel, count), descriptions.items())
+        kept = {name: fit for name, fit in zip(descriptions, fits, strict=True) if fit}
+        bank = cls(describer, {name: fit[0] for name, fit in kept.items()})
+        columns = bank._columns({name: fit[1] for name, fit in kept.items()}, len(series))
+        return bank, Inputs([table for fit in kept.values() for table in fit[2]], columns)
 
     def __call__(self, series: SeriesBatch) -> Inputs:
         descriptions = describe_in_chunks(self.describer, series)
@@ -144,6 +126,47 @@ class KernelBank:
     def _columns(self, normalised: dict[str, np.ndarray], count: int) -> np.ndarray:
         parts = [normalised[name] for name in COLUMN_MEMBERS if name in self.members]
         return np.hstack([np.empty((count, 0)), *parts])[:, :MAX_COLUMNS]
+
+
+def fit_describer(
+    series: SeriesBatch, kernel: SignatureKernel | K2Kernel, rng: np.random.Generator
+) -> PathDescriber | BagDescriber:
+    """The kernel decides which views of a series the bank holds."""
+    return (BagDescriber if isinstance(kernel, K2Kernel) else PathDescriber).fit(series, rng)
+
+
+def _fit_member(
+    name: str, description: np.ndarray, kernel: SignatureKernel | K2Kernel, count: int
+) -> tuple[Member, np.ndarray, list[np.ndarray]] | None:
+    """The member, the normalised descriptions and their tables. None if nothing varies."""
+    if not (np.fmax.reduce(description) - np.fmin.reduce(description) > 1e-9).any():
+        return None
+    member = _unscaled_member(name, description, kernel)
+    normalised = member.normalise(description)
+    member = replace(member, landmarks=normalised[:count])
+    distances = member.squared_distances(None)
+    unit = float(distances.mean() - distances.diagonal().mean())
+    if unit < 1e-9:
+        return None
+    member = replace(member, mean_distances=distances.mean(0) / unit, unit=unit)
+    distances /= unit
+    if len(description) > count:
+        distances = np.vstack([distances, member.squared_distances(normalised[count:])])
+    tables = member.tables(distances)
+    if member.kernel is not None:
+        for table in tables:
+            lift_spectrum(table[:count])
+    return member, normalised, tables
+
+
+def lift_spectrum(gram: np.ndarray) -> None:
+    """Raise the diagonal, in place, until no eigenvalue is negative.
+
+    A discretised signature kernel and an unbiased MMD² are slightly indefinite. Under a
+    large weight that would cancel a regression's noise, and it would predict wildly.
+    """
+    matrix = torch.from_numpy(gram)
+    matrix.diagonal().sub_(torch.linalg.eigvalsh(matrix)[0].clamp(max=0))
 
 
 def _unscaled_member(

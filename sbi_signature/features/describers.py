@@ -7,6 +7,7 @@ import numpy as np
 
 from sbi_signature.features import dynamics
 from sbi_signature.features.lifts import Lift, LiftSettings
+from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import GridSeries, choose_grid, on_grid
 from sbi_signature.series.scaling import ChannelScaling
@@ -14,7 +15,10 @@ from sbi_signature.series.scaling import ChannelScaling
 Descriptions = dict[str, np.ndarray]
 """Keyed "<family>/<variant>". The family decides how two series are compared."""
 
-MAX_JOINT_CHANNELS, MAX_BAG_POINTS, STEPS_PER_CHUNK = 5, 128, 4000
+MAX_JOINT_CHANNELS = 5  # Joint views grow with the square of the channels.
+MAX_BAG_POINTS = 128  # The K2 kernel's cost is their square.
+STEPS_PER_CHUNK = 4000  # A chunk's lifted points stay in the cache.
+# Coarse and fine, of levels and of changes: each suited some development task best.
 LIFTS = {
     "signature/log, smooth": LiftSettings(1, 4.0, 0.0, True, 8, 24),
     "signature/linear, sharp": LiftSettings(1, 0.5, 0.5, True, 8, 32),
@@ -35,7 +39,9 @@ def describe_in_chunks(
 ) -> Descriptions:
     """Bound the working memory, however many or long the series are."""
     size = max(STEPS_PER_CHUNK // series.values.shape[1], 1)
-    chunks = [describe(series[row : row + size]) for row in range(0, len(series), size)]
+    chunks = run_tasks(
+        lambda row: describe(series[row : row + size]), range(0, len(series), size)
+    )
     return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 

@@ -5,8 +5,9 @@ from scipy.fft import dct
 
 from sbi_signature.series.grid import GridSeries, pool, weighted_pool
 
-MAX_ALIGNED_VALUES, NUM_BANDS, NUM_CEPSTRAL = 1024, 32, 8
-VARIANCE_FLOOR = 1e-5
+MAX_ALIGNED_VALUES = 1024  # Bounds the size of a landmark.
+NUM_BANDS, NUM_CEPSTRAL = 32, 8  # Finer detail of one series' spectrum is mostly noise.
+VARIANCE_FLOOR = 1e-5  # Of scaled values: keeps the logs of flat series finite.
 
 
 def _flat(*parts: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from sklearn.model_selection import KFold
 from torch import Tensor
 
 from sbi_signature.features.nystrom import nystrom_projection, rbf
-from sbi_signature.features.scores import NormalScores
 from sbi_signature.fitting.interface import RatioModel
+from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.series.batch import SeriesBatch
 
-NUM_CENTRES, MAX_RUNS = 60, 3000
+NUM_CENTRES, MAX_RUNS = 60, 3000  # Ample for a smooth boundary; they bound the cost.
+# From a flat, soft boundary to a bent, sharp one. Held-out loss chooses.
 CURVATURES, PENALTIES = (0.0, 1.0, 10.0), (10.0, 0.3, 0.01, 3e-4)
 
 

@@ -8,10 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.runtime.progress import Progress
 from sbi_signature.series.batch import SeriesBatch
-
-Progress = Callable[[float], None]
-"""Called with the share of the fit that is done."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,8 @@ class Recipe(Protocol):
     def kernel(self) -> SignatureKernel | K2Kernel:
         """The kind of kernel, and the solver behind it."""
 
-    def check_cost(self, series: SeriesBatch) -> None:
-        """Refuse work beyond this recipe's limits."""
+    def prepared(self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]) -> "Recipe":
+        """Refuse work beyond this recipe's limits, and `read` any observation it holds."""
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         """Fit, drawing randomness from `rng` alone."""

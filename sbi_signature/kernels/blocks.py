@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
+from joblib.parallel import ThreadingBackend, get_active_backend
 
 from sbi_signature.kernels.lanes import LANES
+from sbi_signature.runtime.threads import thread_budget
 
 # In point pairs times channels. A block takes well under a second, so Ctrl-C is heard.
 WORK_PER_BLOCK = 4e8
@@ -39,9 +39,11 @@ def gram_matrix(
     work = X.points.shape[1] * columns.points.shape[1] * (X.points.shape[2] + 8)
     # Asked with a preference, joblib reports one worker where none was configured.
     backend, num_workers = get_active_backend(prefer="threads")[0], get_active_backend()[1]
+    if not backend.supports_return_generator:  # "multiprocessing" would also fork.
+        backend, num_workers = ThreadingBackend(nesting_level=0), None
     if num_workers is None:
         on_threads = getattr(backend, "uses_threads", False)
-        num_workers = torch.get_num_threads() if on_threads else -1
+        num_workers = thread_budget() if on_threads else -1
         if on_threads and len(X) * len(columns) * work < WORK_WORTH_THREADS:
             num_workers = 1
     side = min((WORK_PER_BLOCK / work) ** 0.5, max(len(X), len(columns)) / 4)
@@ -52,7 +54,7 @@ def gram_matrix(
         for column in range(0, len(columns), width)
         for row in range(column if Y is None else 0, len(X), height)
     ]
-    results = Parallel(num_workers, prefer="threads", return_as="generator")(
+    results = Parallel(num_workers, backend, return_as="generator")(
         delayed(block)(X[rows], columns[across], Y is None and rows == across)
         for rows, across in tiles
     )

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from sbi_signature.compiling import compiled
 from sbi_signature.kernels.lanes import LANES, exp_minus, load, splat, store
+from sbi_signature.runtime.compiling import compiled
 
 
 @register_jitable

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_signature.limits import check_size
+from sbi_signature.runtime.limits import check_size
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.reading import name_rows, pad_series, split_series, to_array
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MAX_SAMPLE, BOUND = 20_000, 8.0
+MAX_SAMPLE = 20_000  # Ample for a few quantiles.
+BOUND = 8.0  # In standard deviations: spares ordinary values, and tames exploding runs.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma, Independent
 
-from sbi_signature.compiling import compiled
+from sbi_signature.runtime.compiling import compiled
 from sbi_signature.tasks.summaries import (
     autocorrelations,
     cross_correlations,

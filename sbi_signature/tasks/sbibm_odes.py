@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.seeding import draw_seed
+from sbi_signature.runtime.seeding import draw_seed
 
 NUM_READINGS = 10
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sbi_signature.priors import finite_log_prob
+from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.runtime.seeding import draw_seed, seeded
 from sbi_signature.samplers import importance_resample
-from sbi_signature.seeding import draw_seed, seeded
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A fitted model as an sbi ratio estimator, and its file."""

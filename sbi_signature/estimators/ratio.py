@@ -1,0 +1,143 @@
+"""A fitted kernel model, as an sbi ratio estimator."""
+
+from os import PathLike
+from typing import Any
+
+import torch
+from sbi.neural_nets.ratio_estimators import RatioEstimator
+from torch import Tensor, nn
+
+from sbi_signature.estimators.encoder import SeriesEncoder
+from sbi_signature.estimators.repeats import collapse_repeats
+from sbi_signature.estimators.storage import from_bytes, read_parts, to_bytes, write_parts
+from sbi_signature.fitting.interface import RatioModel
+from sbi_signature.fitting.problem import Problem
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.envelope import Envelope
+from sbi_signature.series.format import SeriesFormat
+
+THETA_PER_CALL = 1024  # Keeps the intermediate tensors in the cache.
+
+
+class KernelRatioEstimator(RatioEstimator):
+    """log r(θ, x) = log p(x | θ) - log p(x), differentiable in θ.
+
+    `estimator(theta, x)` pairs row i of theta with series i, as in sbi. A series is
+    encoded once, however often sbi repeats it.
+    """
+
+    embedding_net_x: SeriesEncoder
+
+    def __init__(
+        self,
+        model: RatioModel,
+        series_format: SeriesFormat,
+        envelope: Envelope,
+        theta_shape: tuple[int, ...],
+        x_shape: tuple[int, ...],
+    ) -> None:
+        encoder = SeriesEncoder(model, series_format, envelope)
+        super().__init__(nn.Identity(), theta_shape, x_shape, embedding_net_x=encoder)
+        # sbi finds the device through a parameter, and its trainers need one to train.
+        self.offset = nn.Parameter(torch.zeros(()), requires_grad=False)
+
+    @classmethod
+    def of(cls, problem: Problem, model: RatioModel) -> "KernelRatioEstimator":
+        envelope, theta_shape = Envelope.of(problem.data.series), problem.data.theta.shape[1:]
+        return cls(model, problem.format, envelope, theta_shape, problem.x_shape)
+
+    @property
+    def model(self) -> RatioModel:
+        return self.embedding_net_x.model
+
+    @property
+    def embedding_net(self) -> nn.Module:
+        """The name under which sbi's misspecification test looks for the encoder."""
+        return self.embedding_net_x
+
+    def encode(self, x: Any) -> Tensor:
+        """One row of codes for each series of an observation or a batch."""
+        return self.embedding_net_x(x)
+
+    @single_threaded()
+    def log_ratio_of_codes(self, theta: Tensor, codes: Tensor, paired: bool) -> Tensor:
+        """Score theta `(m, P)`: row by row against m codes, or summed over all codes."""
+        if theta.shape[1:] != tuple(self.theta_shape):
+            raise ValueError(
+                f"theta has shape {tuple(theta.shape)}; expected (n, {self.theta_shape[0]})."
+            )
+        if len(theta) > THETA_PER_CALL:
+            return torch.cat(
+                [
+                    self.log_ratio_of_codes(
+                        theta[rows], codes[rows] if paired else codes, paired
+                    )
+                    for rows in torch.arange(len(theta)).split(THETA_PER_CALL)
+                ]
+            )
+        if paired:
+            return self.model.log_ratio(theta[:, None], codes)[:, 0].float() + self.offset
+        return (self.model.log_ratio(theta[None], codes) + self.offset).sum(0).float()
+
+    def unnormalized_log_ratio(self, theta: Tensor, x: Tensor) -> Tensor:
+        theta, x = torch.as_tensor(theta), torch.as_tensor(x)
+        batch_shape = theta.shape[:-1]
+        series_shape = x.shape[len(batch_shape) :]
+        if x.shape[: len(batch_shape)] != batch_shape or len(series_shape) not in (
+            1,
+            2,
+        ):
+            raise ValueError(
+                f"theta has shape {tuple(theta.shape)} and x has {tuple(x.shape)}. "
+                "Expected one series for each row of theta; use x.expand to repeat one."
+            )
+        if len(series_shape) == 1:
+            x = x.unsqueeze(-2 if self.embedding_net_x.format.channels_first else -1)
+        distinct, place = collapse_repeats(x.reshape(-1, *x.shape[-2:]).float())
+        codes, paired = self.encode(distinct), len(distinct) > 1
+        rows = theta.reshape(-1, theta.shape[-1])
+        log_ratio = self.log_ratio_of_codes(rows, codes[place] if paired else codes, paired)
+        return log_ratio.reshape(batch_shape)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file, atomically, for `sbi_signature.load`. The prior is not in it."""
+        write_parts(self._parts(), path)
+
+    def _parts(self) -> dict[str, Any]:
+        encoder = self.embedding_net_x
+        return {
+            "model": encoder.model,
+            "series_format": encoder.format,
+            "envelope": encoder.envelope,
+            "theta_shape": tuple(self.theta_shape),
+            "x_shape": tuple(self.x_shape),
+            "offset": self.offset.item(),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle through the file format, so that internal classes are free to move."""
+        return unpickle, (to_bytes(self._parts()), self.offset.requires_grad)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "KernelRatioEstimator":
+        """A fitted model never changes, so copies share it."""
+        return _build(**self._parts()).requires_grad_(self.offset.requires_grad)
+
+
+def _build(offset: float, **parts: Any) -> KernelRatioEstimator:
+    estimator = KernelRatioEstimator(**parts)
+    estimator.offset.fill_(offset)
+    return estimator
+
+
+def unpickle(data: bytes, trainable: bool) -> KernelRatioEstimator:
+    """Pickles name this function, so it must stay importable from here."""
+    return from_bytes(data, _build).requires_grad_(trainable)
+
+
+def load(path: str | PathLike[str]) -> KernelRatioEstimator:
+    """Read an estimator written by `save`. No code in the file is run.
+
+    Example:
+        posterior = SignatuRE(prior).build_posterior(sbi_signature.load(path))
+    """
+    return read_parts(path, _build)

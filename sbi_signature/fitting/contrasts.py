@@ -1,0 +1,31 @@
+"""The held-out loss by which the parts of a fit are chosen."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Each simulation's own z `(n, P)`, and the z `(M, P)` that it is told apart from.
+
+    `are_simulated` means that contrast i is simulation i's own z.
+    """
+
+    own: Tensor
+    others: Tensor
+    are_simulated: bool
+
+    def head(self, num_rows: int, num_contrasts: int) -> "Contrasts":
+        return Contrasts(self.own[:num_rows], self.others[:num_contrasts], self.are_simulated)
+
+    def without_own(self, logits: Tensor) -> Tensor:
+        if self.are_simulated:
+            logits.diagonal().fill_(-1e4)
+        return logits
+
+    @staticmethod
+    def loss(own: Tensor, others: Tensor) -> float:
+        """The mean loss, less that of a flat ratio: minus the information gain."""
+        relative = (others - own[:, None]).clamp(-30, 60).exp().sum(1)
+        return float(((1 + relative) / (1 + others.shape[1])).log().mean())

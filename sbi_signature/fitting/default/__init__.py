@@ -1,0 +1,1 @@
+"""The default recipe: kernel bank, locator, Student-t base and its refinements."""

@@ -1,0 +1,83 @@
+"""The ratio that the locator and its refinements give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.features.bank import KernelBank
+from sbi_signature.fitting.default.all_pairs import Correction
+from sbi_signature.fitting.default.forward import ForwardModel
+from sbi_signature.fitting.default.locator import Location, Locator
+from sbi_signature.fitting.default.marginal import Marginal
+from sbi_signature.fitting.default.student import StudentRatio
+from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.threads import run_tasks
+from sbi_signature.series.batch import SeriesBatch
+
+SERIES_PER_CHUNK = 128  # Bounds the memory of the tables.
+
+
+@dataclass(frozen=True)
+class DefaultModel:
+    """log r = blend of base and forward + correction, normalised over `contrasts`.
+
+    A series' code holds its centre, its whitening matrix, the correction's
+    coefficients and the normalising constant.
+    """
+
+    bank: KernelBank
+    scores: NormalScores
+    locator: Locator
+    base: StudentRatio
+    forward: ForwardModel | None
+    correction: Correction | None
+    contrasts: Tensor
+    marginal: Marginal
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        def encode_chunk(row: int) -> Tensor:
+            return self._encode(self.locator(self.bank(series[row : row + SERIES_PER_CHUNK])))
+
+        return torch.cat(run_tasks(encode_chunk, range(0, len(series), SERIES_PER_CHUNK)))
+
+    def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
+        return self._log_ratio(self.scores(theta)[..., self.locator.informed], codes)
+
+    def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
+        size = z.shape[-1]
+        constant, centre, whitening, coefficients = codes.tensor_split(
+            (1, 1 + size, 1 + size + size**2), 1
+        )
+        log_ratio = self.base(z, centre, whitening.unflatten(1, (size, size)))
+        if self.forward is not None:
+            log_ratio = log_ratio.lerp(self.forward(z, centre), self.forward.share)
+        if self.correction is not None:
+            log_ratio = log_ratio + self.correction(z, coefficients)
+        return log_ratio + constant
+
+    def _encode(self, location: Location) -> Tensor:
+        centre, whitening = (
+            torch.from_numpy(location.centre),
+            self.base.whitening(location),
+        )
+        log_peak = self.base.log_peak(whitening)
+        parts = [log_peak[:, None], centre, whitening.flatten(1)]
+        if self.correction is not None:
+            parts.append(self.correction.coefficients(location.similarity))
+        codes = torch.cat(parts, 1)
+        log_sums = [
+            self._log_ratio(z[None].double(), codes).logsumexp(1)
+            for z in self.contrasts.split(512)
+        ]
+        sampled = torch.stack(log_sums).logsumexp(0) - np.log(len(self.contrasts))
+        # A posterior too sharp to hold many contrasts is integrated at its centre.
+        log_volume = self.marginal.log_prob(centre) - log_peak
+        analytic = self._log_ratio(centre[:, None], codes)[:, 0] + log_volume
+        trust = log_volume + np.log(len(self.contrasts) / 3)
+        logsigmoid = torch.nn.functional.logsigmoid
+        codes[:, 0] -= (sampled + logsigmoid(2 * trust)).logaddexp(
+            analytic + logsigmoid(-2 * trust)
+        )
+        return codes

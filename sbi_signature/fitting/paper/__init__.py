@@ -1,0 +1,1 @@
+"""The recipe of Dyer, Cannon and Schmon (2022)."""

@@ -1,0 +1,1 @@
+"""sbi's potentials and posteriors, for our estimators."""

@@ -1,0 +1,68 @@
+"""Potentials that are never NaN or +inf, at which sbi's slice sampler would hang."""
+
+from typing import Any
+
+import torch
+from sbi.inference.potentials.base_potential import BasePotential
+from sbi.inference.potentials.ratio_based_potential import RatioBasedPotential
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
+
+
+class KernelPotential(BasePotential):
+    """log r(θ, x_o) + log p(θ), encoding x_o once, when it is bound.
+
+    It declares no shape for x_o, so any length passes.
+    """
+
+    prior: Distribution
+
+    def __init__(self, estimator: KernelRatioEstimator, prior: Distribution) -> None:
+        super().__init__(prior)
+        self.ratio_estimator = estimator
+        self.codes: Tensor | None = None
+
+    @property
+    def x_embedding_net(self) -> nn.Module:
+        return self.ratio_estimator.embedding_net_x
+
+    def bind(self, x_o: Any, x_is_iid: bool = True) -> BasePotential:
+        codes = None
+        if x_o is not None:
+            encoder = self.ratio_estimator.embedding_net_x
+            x_o = encoder.with_batch_axis(x_o)
+            codes = encoder(x_o)
+        bound: Any = super().bind(x_o, x_is_iid)
+        bound.codes = codes
+        return bound
+
+    def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
+        if self.codes is None:
+            raise ValueError("No observation: pass x=x_o, or call set_default_x(x_o).")
+        theta = torch.atleast_2d(theta)
+        theta = theta.reshape(-1, theta.shape[-1])
+        paired = not self.x_is_iid and len(self.codes) > 1
+        if paired and len(theta) != len(self.codes):
+            raise ValueError(
+                f"theta has {len(theta)} rows and x has {len(self.codes)} observations. "
+                "Without x_is_iid=True, each row of theta pairs with one observation."
+            )
+        if track_gradients is None:
+            track_gradients = torch.is_grad_enabled()
+        with torch.set_grad_enabled(track_gradients):
+            log_ratio = self.ratio_estimator.log_ratio_of_codes(theta, self.codes, paired)
+            potential = log_ratio + finite_log_prob(self.prior, theta)
+            return finite_or_impossible(potential)
+
+
+class NetworkPotential(RatioBasedPotential):
+    """sbi's own potential, for the neural baselines."""
+
+    def bind(self, x_o: Any, x_is_iid: bool = True) -> Any:
+        return BasePotential.bind(self, x_o, x_is_iid)  # The parent's forgets our class.
+
+    def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
+        return finite_or_impossible(super().__call__(theta, track_gradients))

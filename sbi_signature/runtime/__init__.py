@@ -1,0 +1,1 @@
+"""Threads, seeds, compilation and size limits: what every other part shares."""

@@ -1,0 +1,147 @@
+"""Importance resampling, with proposals that adapt to the potential."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from sbi.utils import mcmc_transform
+from torch import Tensor
+from torch.distributions import Distribution
+
+from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.samplers.mixture import StudentMixture
+
+Potential = Callable[[Tensor], Tensor]
+
+MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
+ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
+
+
+class Resampled(NamedTuple):
+    """Posterior samples, and the effective size of the pool they came from."""
+
+    samples: Tensor
+    effective_sample_size: float
+
+
+@torch.no_grad()
+@single_threaded()
+def importance_resample(
+    potential: Potential,
+    prior: Distribution,
+    num_samples: int,
+    *,
+    num_candidates: int = 50_000,
+    adapt: bool = True,
+) -> Resampled:
+    """Resample from one pool of weighted candidates.
+
+    Args:
+        potential: Unnormalised log posterior, prior included, `(n, P) -> (n,)`.
+        prior: The first proposal.
+        num_samples: Samples to return.
+        num_candidates: Candidates drawn from the prior, and from each later proposal.
+        adapt: While the effective sample size is under `2 * num_samples` (or 500),
+            fit a proposal to the pool and add its draws. The paper does not adapt.
+    """
+    require_counts(num_samples=num_samples, num_candidates=num_candidates)
+    theta = prior.sample((num_candidates,))
+    log_target = evaluate(potential, theta)
+    log_prior = finite_log_prob(prior, theta).double()
+    log_weights = _log_weights(log_target, log_prior)
+    if not log_weights.isfinite().any():
+        raise ValueError(
+            f"The potential is -inf or NaN at all {num_candidates} prior draws. Check "
+            "that it belongs to this prior and that the observation is possible."
+        )
+    wanted = max(2 * num_samples, 500)
+    if adapt and _effective_size(log_weights) < wanted:
+        theta, log_weights = _adapt(potential, prior, theta, log_target, wanted)
+
+    size = _effective_size(log_weights)
+    if size < num_samples / 2:
+        warnings.warn(
+            f"{num_samples} samples were drawn from an effective sample size of "
+            f"{size:.0f}, so many repeat. Draw more candidates or use MCMC.",
+            stacklevel=2,
+        )
+    # Systematic resampling repeats a candidate only where its weight demands it.
+    levels = (torch.randperm(num_samples) + torch.rand((), dtype=torch.float64)).double()
+    cumulative = log_weights.softmax(0).cumsum(0)
+    chosen = torch.searchsorted(cumulative, levels / num_samples * cumulative[-1])
+    return Resampled(theta[chosen], size)
+
+
+def _adapt(
+    potential: Potential,
+    prior: Distribution,
+    theta: Tensor,
+    log_target: Tensor,
+    wanted: int,
+) -> tuple[Tensor, Tensor]:
+    """Grow the pool, weighting each candidate against the mixture of all proposals."""
+    unconstrain = mcmc_transform(prior)
+    stage_size = len(theta)
+
+    def locate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        point = unconstrain(theta)
+        log_jacobian = unconstrain.log_abs_det_jacobian(theta, point).double()
+        return point.double(), log_jacobian, finite_log_prob(prior, theta).double()
+
+    points, log_jacobian, log_pooled = locate(theta)
+    log_weights = _log_weights(log_target, log_pooled)
+    proposals: list[StudentMixture] = []
+    while _effective_size(log_weights) < wanted and len(proposals) < MAX_STAGES:
+        usable = points.isfinite().all(1) & log_weights.isfinite()
+        weights = _tempered(log_weights[usable], 40 * theta.shape[1])
+        proposal = StudentMixture.fit(points[usable], weights)
+        proposals.append(proposal)
+        log_pooled = log_pooled.logaddexp(proposal.log_prob(points) + log_jacobian)
+
+        new_theta = unconstrain.inv(proposal.sample(stage_size).to(theta.dtype))
+        new_theta = new_theta[in_support(prior, new_theta)]
+        new_points, new_jacobian, new_pooled = locate(new_theta)
+        for earlier in proposals:
+            log_density = earlier.log_prob(new_points) + new_jacobian
+            new_pooled = new_pooled.logaddexp(log_density)
+
+        theta = torch.cat([theta, new_theta])
+        points = torch.cat([points, new_points])
+        log_jacobian = torch.cat([log_jacobian, new_jacobian])
+        log_pooled = torch.cat([log_pooled, new_pooled])
+        log_target = torch.cat([log_target, evaluate(potential, new_theta)])
+        log_weights = _log_weights(log_target, log_pooled)
+    return theta, log_weights
+
+
+def in_support(prior: Any, theta: Tensor) -> Tensor:
+    return prior.support.check(theta).reshape(len(theta), -1).all(1)
+
+
+def _tempered(log_weights: Tensor, min_size: float) -> Tensor:
+    """Flatten the weights until enough points count to fit a proposal."""
+    power = 1.0
+    while _effective_size(power * log_weights) < min_size and power > 1e-9:
+        power *= 0.7
+    return (power * log_weights).softmax(0)
+
+
+def _log_weights(log_target: Tensor, log_proposal: Tensor) -> Tensor:
+    return finite_or_impossible(log_target - log_proposal)
+
+
+def _effective_size(log_weights: Tensor) -> float:
+    return float(1 / log_weights.softmax(0).square().sum())
+
+
+def evaluate(potential: Potential, theta: Tensor) -> Tensor:
+    values = torch.cat([potential(b).reshape(-1) for b in theta.split(ROWS_PER_CALL)])
+    return finite_or_impossible(values.double())
+
+
+def require_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if count < 1:
+            raise ValueError(f"{name} must be at least 1, got {count}.")

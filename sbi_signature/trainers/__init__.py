@@ -1,0 +1,1 @@
+"""sbi's append, train and build_posterior: ours, the baselines, and plugins."""

@@ -1,0 +1,70 @@
+"""The private names of sbi's trainers that this package relies on."""
+
+from dataclasses import asdict
+from typing import Any
+
+from sbi.inference import NRE_A
+from sbi.inference import posteriors as sbi_posteriors
+from sbi.neural_nets.ratio_estimators import RatioEstimator
+from sbi.utils import mcmc_transform
+from torch.distributions import Distribution
+
+from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.parameters.priors import prepare_prior
+from sbi_signature.posteriors import classes
+from sbi_signature.posteriors.potential import KernelPotential, NetworkPotential
+from sbi_signature.trainers.tracking import SilentTracker
+
+CANDIDATES_PER_SAMPLE = 5  # The pool adapts, so it needs fewer than sbi's 32.
+POSTERIORS: dict[type, Any] = {
+    sbi_posteriors.MCMCPosteriorParameters: classes.SeriesMCMCPosterior,
+    sbi_posteriors.RejectionPosteriorParameters: classes.SeriesRejectionPosterior,
+    sbi_posteriors.VIPosteriorParameters: classes.SeriesVIPosterior,
+    sbi_posteriors.ImportanceSamplingPosteriorParameters: classes.PooledImportancePosterior,
+}
+
+
+class SbiHooks:
+    """Mixed in before `NRE_A`: it builds our posteriors, and logs only to a given tracker."""
+
+    def _default_tracker(self) -> Any:
+        return SilentTracker()
+
+    def _resolve_prior(self, prior: Any, parameters: Any) -> Distribution:
+        prior = None if prior is None else prepare_prior(prior)
+        return NRE_A._resolve_prior(self, prior, parameters)  # type: ignore[arg-type]
+
+    def _build_posterior_parameters(self, sample_with: Any, **options: Any) -> Any:
+        if sample_with == "importance" and not options.get("importance_sampling_parameters"):
+            return sbi_posteriors.ImportanceSamplingPosteriorParameters(
+                oversampling_factor=CANDIDATES_PER_SAMPLE
+            )
+        trainer: Any = self
+        return NRE_A._build_posterior_parameters(trainer, sample_with, **options)
+
+    def _create_posterior(
+        self, estimator: Any, prior: Any, sample_with: Any, device: Any, parameters: Any
+    ) -> Any:
+        if type(parameters) not in POSTERIORS:
+            raise ValueError(
+                f"A ratio cannot be sampled with {type(parameters).__name__}. Use "
+                'sample_with="mcmc", "importance", "rejection" or "vi".'
+            )
+        potential: Any = (
+            KernelPotential(estimator, prior)
+            if isinstance(estimator, KernelRatioEstimator)
+            else NetworkPotential(estimator, prior, device=device)
+        )
+        options = asdict(parameters)
+        if options.get("theta_transform") is None:
+            options["theta_transform"] = mcmc_transform(prior, device=device)
+        return POSTERIORS[type(parameters)](potential, prior, device=device, **options)
+
+
+def set_estimator(trainer: NRE_A, estimator: RatioEstimator) -> None:
+    """Make `estimator` the one that `build_posterior()` uses."""
+    trainer._neural_net = estimator
+
+
+def tracker_of(trainer: NRE_A) -> Any:
+    return trainer._tracker

@@ -1,0 +1,103 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, OU, fit, thinned
+
+import sbi_signature
+from sbi_signature import K2RE, SignatuRE
+
+
+@pytest.fixture
+def saved(ou_estimator, tmp_path):
+    ou_estimator.save(tmp_path / "estimator")
+    return tmp_path / "estimator"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, data in (members | {name: change(members[name])}).items():
+            archive.writestr(member, data)
+
+
+@pytest.mark.parametrize("trainer", [SignatuRE, K2RE, SignatuRE.paper, K2RE.paper])
+def test_a_loaded_estimator_gives_the_same_posterior(trainer, ou_data, tmp_path):
+    theta, x = ou_data[0][:50], thinned(ou_data[1][:50])
+    x[:3] = torch.nan
+    options = {} if isinstance(trainer, type) else {"num_trials": 3}
+    inference, estimator = fit(
+        OU.prior, theta, x, trainer, True, time_channel=0, allow_missing=True, **options
+    )
+    estimator.save(tmp_path / "estimator")
+    loaded = SignatuRE(OU.prior).build_posterior(sbi_signature.load(tmp_path / "estimator"))
+    assert torch.equal(
+        loaded.potential(theta, x=x[5]),
+        inference.build_posterior().potential(theta, x=x[5]),
+    )
+
+
+@pytest.mark.parametrize("name", ["signature", "k2", "signature_paper", "k2_paper"])
+def test_version_1_files_still_give_their_values(name):
+    recorded = np.load(FIXTURES / "v1_values.npz")
+    estimator = sbi_signature.load(FIXTURES / f"v1_{name}.sbisig")
+    values = estimator(torch.tensor(recorded["theta"]), torch.tensor(recorded["x"]))
+    np.testing.assert_allclose(values, recorded[name], atol=0.01)
+
+
+def test_a_failed_save_keeps_the_old_file(saved, ou_estimator, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        ou_estimator.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (lambda p: p.write_bytes(p.read_bytes()[:5000]), "truncated or damaged"),
+        (
+            lambda p: p.write_bytes(p.read_bytes()[:9000] + b"x" * 9 + p.read_bytes()[9009:]),
+            "damaged",
+        ),
+        (lambda p: p.write_text("theta,x\n1,2\n"), "not written by estimator.save"),
+        (lambda p: torch.save({"a": 1}, p), "not written by estimator.save"),
+        (
+            lambda p: rewrite(
+                p, "header.json", lambda h: json.dumps(json.loads(h) | {"version": 2})
+            ),
+            "version 2.*Upgrade",
+        ),
+        (
+            lambda p: rewrite(p, "header.json", lambda h: h.replace(b'"Locator"', b'"Popen"')),
+            "damaged",
+        ),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(saved, spoil, message):
+    spoil(saved)
+    with pytest.raises(ValueError, match=message):
+        sbi_signature.load(saved)
+
+
+def test_loading_runs_no_pickled_code(saved):
+    class Touch:
+        def __reduce__(self):
+            return Path.touch, (saved.with_name("ran"),)
+
+    payload = io.BytesIO()
+    np.save(payload, np.array([Touch()]), allow_pickle=True)
+    rewrite(saved, "0.npy", lambda data: payload.getvalue())
+    with pytest.raises(ValueError, match="damaged"):
+        sbi_signature.load(saved)
+    assert not saved.with_name("ran").exists()
