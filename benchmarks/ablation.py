@@ -19,12 +19,12 @@ from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import gain_and_coverage
 from sbi_signature import SignatuRE
 from sbi_signature.features.bank import Inputs, fit_describer
-from sbi_signature.fitting.default.locator import fit_locator
-from sbi_signature.fitting.default.recipe import (
-    DefaultRecipe,
+from sbi_signature.fitting.default.draft import (
     blend_forward_model,
     correct_on_all_pairs,
 )
+from sbi_signature.fitting.default.locator import fit_locator
+from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.default.regression import regress
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import get_task
@@ -50,7 +50,7 @@ def without_refinement(part: Callable) -> dict:
 
 
 def locate_without_columns(inputs: Inputs, *args):
-    return fit_locator(Inputs(inputs.tables, 0 * inputs.columns), *args)
+    return fit_locator(replace(inputs, columns=0 * inputs.columns), *args)
 
 
 def regress_unweighted(inputs, target, start, relative_noise=None, *args):

@@ -72,6 +72,14 @@ def gain_and_coverage(estimator, prior, theta: Tensor, x: Tensor) -> tuple[float
     return float(gains.mean()), float((ranks < 0.9).double().mean())
 
 
+def exact_gain(task, theta: Tensor, x: Tensor) -> float:
+    """The information gain of the exact likelihood, on the same pairs."""
+    draws = task.prior.sample((NUM_PRIOR_DRAWS,))
+    pairs = zip(theta, x, strict=True)
+    rows = torch.stack([task.log_likelihood(torch.cat([t[None], draws]), s) for t, s in pairs])
+    return float(gains_and_ranks(rows[:, 0], rows[:, 1:])[0].mean())
+
+
 def wasserstein(samples: Tensor, reference: Tensor) -> float:
     """W1 with Euclidean cost."""
     cost = torch.cdist(samples.double(), reference.double()).numpy()

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.common import FIVE_NEGATIVES, PAPER_METHODS
+from benchmarks.common import AMORTISED_TASKS, FIVE_NEGATIVES, PAPER_METHODS
 from benchmarks.figures import draw_curves, legend
 from benchmarks.grid import RESULTS
-from sbi_signature.tasks import TASK_NAMES
 
 RIVALS = ["bespoke_resnet", "npe_summaries", "npe_cnn"]
 
@@ -32,15 +31,17 @@ def medians(rows, measure: str, tasks, methods, budgets, how="median") -> pd.Dat
 
 
 def tables(rows: pd.DataFrame) -> dict[str, str]:
-    paper, new, budgets = TASK_NAMES[:3], TASK_NAMES[3:], [100, 500, 1000]
+    paper, new, budgets = AMORTISED_TASKS[:3], AMORTISED_TASKS[3:], [100, 500, 1000]
     ours, few, gain = ["signature"], [50, *budgets], "information_gain"
-    worst = medians(rows, gain, TASK_NAMES, ours, few, lambda v: v.median() - v.min())
+    worst = medians(rows, gain, AMORTISED_TASKS, ours, few, lambda v: v.median() - v.min())
     published = [*PAPER_METHODS, *FIVE_NEGATIVES, *ours]
     plugins = [*ours, "signature_classifier", "npe_signature", "npe_gru"]
     return {
         "gain_paper": markdown(medians(rows, gain, paper, [*ours, "k2", *PAPER_METHODS], few)),
         "gain_new": markdown(medians(rows, gain, new, ours + RIVALS, [*few, 4000])),
-        "coverage": markdown(medians(rows, "coverage", TASK_NAMES, ours, few).droplevel(1)),
+        "coverage": markdown(
+            medians(rows, "coverage", AMORTISED_TASKS, ours, few).droplevel(1)
+        ),
         "rival_coverage": markdown(medians(rows, "coverage", new, RIVALS, budgets)),
         "worst_seed": markdown(worst.droplevel(1)),
         "w1": markdown(medians(rows, "w1", paper[:2], published, budgets), 3),
@@ -56,7 +57,7 @@ def headline(rows: pd.DataFrame) -> Figure:
     shown = rows.method.isin(["signature", "gru_resnet", *RIVALS])
     rows = rows[shown & rows.num_simulations.isin([50, 100, 500, 1000])]
     figure = Figure(figsize=(12, 5.8), layout="constrained")
-    for place, task in zip([1, 2, 3, 5, 6, 7, 8], TASK_NAMES, strict=True):
+    for place, task in zip([1, 2, 3, 5, 6, 7, 8], AMORTISED_TASKS, strict=True):
         axes = figure.add_subplot(2, 4, place)
         draw_curves(axes, rows[rows.task == task], "information_gain", np.median)
         axes.set_title(task)

@@ -1,6 +1,7 @@
 """Posteriors from few time-series simulations: kernel ratio estimators for sbi."""
 
 from sbi_signature import kernels, moved, samplers, sbibm, tasks
+from sbi_signature.calibration.loop import calibrate
 from sbi_signature.estimators.ratio import load
 from sbi_signature.trainers.baselines import bespoke_resnet, gru_resnet
 from sbi_signature.trainers.kernel import K2RE, SignatuRE
@@ -22,6 +23,7 @@ __all__ = [
     "SignatureClassifierConfig",
     "SignatureEmbedding",
     "bespoke_resnet",
+    "calibrate",
     "get_method",
     "gru_resnet",
     "kernels",

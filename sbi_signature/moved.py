@@ -26,14 +26,16 @@ MOVED = (
     ("fitting.regression", "fitting.default.regression", "Regression"),
     ("fitting.student", "fitting.default.student", "StudentRatio"),
     ("plugins", "trainers.plugins", "SignatureClassifierConfig K2ClassifierConfig"),
-    ("plugins", "trainers.plugins", "SignatureEmbedding _LocationFeatures"),
+    ("plugins", "trainers.plugins", "SignatureEmbedding"),
+    ("plugins", "fitting.default.summaries", "_LocationFeatures"),
     ("posteriors", "posteriors.classes", "PooledImportancePosterior"),
     ("potential", "posteriors.potential", "KernelPotential NetworkPotential"),
-    ("priors", "parameters.priors", "ScipyPrior"),
+    ("priors", "parameters.wrappers", "ScipyPrior"),
     ("simulations", "simulations.store", "SimulationStore Simulations"),
     ("tracking", "trainers.tracking", "SilentTracker"),
     ("trainers", "trainers.kernel", "SignatuRE K2RE"),
 )
+RENAMED = {"_LocationFeatures": "LocationFeatures"}
 
 
 def offer_old_names() -> None:
@@ -41,4 +43,4 @@ def offer_old_names() -> None:
         source, path = importlib.import_module(f"{__package__}.{new}"), f"{__package__}.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))
         for name in names.split():
-            setattr(module, name, getattr(source, name))
+            setattr(module, name, getattr(source, RENAMED.get(name, name)))

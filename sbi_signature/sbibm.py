@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
+from sbi_signature.runtime.limits import require_count
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.sbibm_series import as_series, get_simulator
 from sbi_signature.tasks.summaries import generic_summaries
@@ -21,9 +22,10 @@ def run(
     num_observation: int | None = None,
     observation: Tensor | None = None,
     method: str = "signature",
+    num_rounds: int = 1,
     **options: Any,
 ) -> tuple[Tensor, int, None]:
-    """Simulate from the prior, train, and sample the posterior of one observation.
+    """Simulate, train, and sample the posterior of one observation.
 
     Args:
         task: From `sbibm.get_task`.
@@ -32,6 +34,8 @@ def run(
         num_observation: Which of the task's observations, from 1.
         observation: A flat observation, in place of `num_observation`.
         method: A name in `sbi_signature.METHODS`.
+        num_rounds: More than 1 chooses the runs for the observation, as `calibrate` does.
+            It needs the method "signature" or "k2".
         options: For the method's trainer. "bespoke_resnet" takes generic summaries
             unless given `summaries`.
 
@@ -51,19 +55,28 @@ def run(
         )
     if num_samples < 1:
         raise ValueError(f"num_samples must be at least 1, got {num_samples}.")
+    require_count("num_rounds", num_rounds, 1, max(num_simulations, 1))
+    if num_rounds > 1 and method not in ("signature", "k2"):
+        raise ValueError(
+            f"Only 'signature' and 'k2' choose their runs. Use num_rounds=1 for {method!r}."
+        )
     x_o, prior = as_series(task, flat), prepare_prior(task.get_prior_dist())
     options = {"show_progress_bars": False} | options
     if method.endswith("_paper"):
         options.setdefault("x_o", x_o)
     elif method == "bespoke_resnet":
         options.setdefault("summaries", generic_summaries)
-    inference = get_method(method)(prior, **options)
+    if num_rounds > 1:
+        options.setdefault("x_o", x_o)
+    inference: Any = get_method(method)(prior, **options)
 
     simulator = get_simulator(task, num_simulations)
-    theta = prior.sample((num_simulations,))
-    x = as_series(task, simulator(theta))
-    has_failures = not x.isfinite().all()
-    estimator = inference.append_simulations(theta, x, has_failures).train()
+    for done in range(num_rounds):
+        count = (num_simulations + num_rounds - 1 - done) // num_rounds
+        theta = inference.propose(count) if num_rounds > 1 else prior.sample((count,))
+        x = as_series(task, simulator(theta))
+        inference.append_simulations(theta, x, not x.isfinite().all())
+    estimator = inference.train()
 
     def potential(theta: Tensor) -> Tensor:
         log_ratio = estimator(theta, x_o.expand(len(theta), -1, -1)).reshape(-1)

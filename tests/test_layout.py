@@ -10,10 +10,20 @@ import sbi_signature
 PACKAGE = Path(sbi_signature.__file__).parent
 LAYERS = [
     *["runtime", "parameters", "series", "simulations", "samplers", "kernels", "features"],
-    *["fitting", "estimators", "posteriors", "diagnostics", "trainers", "tasks"],
+    "likelihoods",
+    *["fitting", "estimators", "posteriors", "diagnostics", "design", "trainers"],
+    *["calibration", "tasks"],
     *["sbibm", "moved", "__init__", "__main__"],
 ]
-WITHOUT_SBI = {"runtime", "series", "kernels", "features", "fitting", "diagnostics"}
+WITHOUT_SBI = {
+    "runtime",
+    "series",
+    "kernels",
+    "features",
+    "likelihoods",
+    "fitting",
+    "diagnostics",
+}
 
 
 def imports_of(path):

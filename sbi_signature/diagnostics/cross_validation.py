@@ -10,16 +10,15 @@ from torch.distributions import Distribution
 
 from sbi_signature.diagnostics.metrics import gains_and_ranks
 from sbi_signature.diagnostics.report import Report
-from sbi_signature.diagnostics.typicality import typicality
-from sbi_signature.fitting.interface import RatioModel
-from sbi_signature.fitting.problem import Problem
-from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.fitting.interface import RatioModel, shuffled_rows
+from sbi_signature.fitting.problem import MIN_DISTINCT, Problem
+from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import run_tasks, single_threaded
 from sbi_signature.samplers.batched import weighted_draws
-from sbi_signature.series.envelope import Envelope
 
 NUM_FOLDS = 4  # Each fit sees 3/4 of the runs. More folds cost more than they change.
 MAX_SCORED = 1000  # The gain's standard error is then about 0.04 nats.
@@ -33,18 +32,22 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
             f"diagnose needs at least {2 * MIN_SIMULATIONS} valid simulations, got "
             f"{count}. Append more."
         )
-    rng, p_value = np.random.default_rng(problem.seed), None
-    order = rng.permutation(count)
-    if x_o is not None:
-        observed = Envelope.of(problem.data.series).admit(problem.read(x_o))
-        p_value = typicality(problem.data.series[order], observed, problem.recipe.kernel, rng)
-
+    p_value = None if x_o is None else problem.typicality.p_value(problem.admit(x_o))
+    order = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
+    groups = problem.data[order].groups
+    if groups.max() + 1 < 2 * MIN_DISTINCT:
+        raise ValueError(
+            f"diagnose needs at least {2 * MIN_DISTINCT} different theta. Append more."
+        )
     curves = [
-        [(np.setdiff1d(order, fold), fold) for fold in np.array_split(order, num_folds)]
-        for num_folds in (NUM_FOLDS, 2)
+        [
+            (order[groups % folds != fold], order[groups % folds == fold])
+            for fold in range(folds)
+        ]
+        for folds in (NUM_FOLDS, 2)
     ]
-    if count >= 4 * MIN_SIMULATIONS:
-        curves.append([(order[: count // 4], order[count // 4 :])])
+    if groups.max() + 1 >= 4 * MIN_SIMULATIONS:
+        curves.append([curves[0][0][::-1]])
     jobs = [(index, *split) for index, splits in enumerate(curves) for split in splits]
     finished = []
 
@@ -79,6 +82,8 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
         x_o_p_value=p_value,
         _ranks=ranks,
         _against_prior=problem.drawn_from_prior,
+        _names=problem.parameter_names,
+        _is_local=problem.region is not None,
     )
 
 
@@ -106,13 +111,27 @@ def _marginal_gains(
     the width of the interval around the truth that holds a small mass.
     """
     draws, mass = problem.data.prior_draws, 0.1
+    transform = unconstraining(prior)
+
+    def log_density(points: Tensor) -> Tensor:
+        flat = points.flatten(0, -2).float()
+        theta = transform.inv(flat)
+        log_prob = finite_log_prob(prior, theta) - transform.log_abs_det_jacobian(theta, flat)
+        return finite_or_impossible(log_prob).view(points.shape[:-1])
+
+    def to_theta(points: Tensor) -> Tensor:
+        return transform.inv(points.flatten(0, -2).float()).unflatten(0, points.shape[:-1])
+
+    pool = transform(torch.from_numpy(draws[:1000]).float()).double()
     points, log_weights = weighted_draws(
-        lambda theta: model.log_ratio(theta, codes),
-        torch.from_numpy(draws[:1000]),
-        lambda theta: finite_log_prob(prior, theta.flatten(0, -2).float()).view(
-            theta.shape[:-1]
-        ),
+        lambda points: model.log_ratio(to_theta(points), codes),
+        pool[pool.isfinite().all(1)],
+        log_density,
+        num_stages=3
+        if problem.region is None
+        else 10,  # A region is a small part of the prior.
     )
+    points = to_theta(points)
     weights, levels, gains = log_weights.softmax(1), np.linspace(0, 1, 101), []
     for index, knots in enumerate(np.quantile(draws, levels, axis=0).T):
         truth = np.interp(problem.data.theta[rows, index], knots, levels)

@@ -1,6 +1,5 @@
 """The verdict of `diagnose`, as numbers, as a table and as a figure."""
 
-import html
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from sbi_signature.diagnostics.tables import ShowsAsTable
+from sbi_signature.simulations.theta import Names, label_parameters
+
 ATYPICAL_BELOW = 0.04  # Under 5%, and within reach of 25 simulations.
 # In nats: a posterior 0.7 and 0.9 times as wide as the prior.
 IDENTIFIED_ABOVE, WEAKLY_IDENTIFIED_ABOVE = 0.35, 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report:
+class Report(ShowsAsTable):
     """Out-of-fold figures of a fit. Gains are in nats; the prior scores 0.
 
     Attributes:
@@ -32,6 +34,8 @@ class Report:
     x_o_p_value: float | None
     _ranks: np.ndarray
     _against_prior: bool
+    _names: Names = None
+    _is_local: bool = False
 
     def coverage(self, level: float = 0.9) -> float:
         """How often the region of highest ratio with mass `level` held the true theta."""
@@ -51,7 +55,8 @@ class Report:
         figure, (bars, coverage, curve) = plt.subplots(
             1, 3, figsize=(11, 3.3), layout="constrained"
         )
-        bars.bar([f"θ[{i}]" for i in range(len(self.parameter_gains))], self.parameter_gains)
+        bars.bar(label_parameters(self._names, len(self.parameter_gains)), self.parameter_gains)
+        bars.tick_params("x", labelrotation=45 * (len(self.parameter_gains) > 3))
         bars.set(title="Information per parameter", ylabel="nats")
         levels, count = np.linspace(0, 1, 51), len(self._ranks)
         band = np.array(stats.binom.interval(0.95, count, levels)) / count
@@ -67,16 +72,18 @@ class Report:
     def _rows(self) -> list[tuple[str, str, str]]:
         gain, error = self.information_gain, self.standard_error
         baseline = "the prior" if self._against_prior else "the spread of the simulated θ"
+        baseline = "the runs near x_o" if self._is_local else baseline
         verdict = f"no better than {baseline}"
         if gain > max(2 * error, 0.05):
             verdict = f"about {math.exp(gain):,.1f} times as concentrated as {baseline}"
         rows = [("Information gained", f"{gain:.2f} ± {error:.2f} nats", verdict)]
-        for index, value in enumerate(self.parameter_gains):
+        names = label_parameters(self._names, len(self.parameter_gains))
+        for name, value in zip(names, self.parameter_gains, strict=True):
             verdict = (
                 "weakly identified" if value > WEAKLY_IDENTIFIED_ABOVE else "not identified"
             )
             verdict = "identified" if value > IDENTIFIED_ABOVE else verdict
-            rows.append((f"  about θ[{index}]", f"{value:.2f} nats", verdict))
+            rows.append((f"  about {name}", f"{value:.2f} nats", verdict))
 
         covered, margin = self.coverage(0.9), 2 * 0.3 / math.sqrt(len(self._ranks))
         verdict = "calibrated"
@@ -99,11 +106,3 @@ class Report:
                 verdict = "too few simulations to tell"
             rows.append(("Observation", f"p = {self.x_o_p_value:.3f}", verdict))
         return rows
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{a:<28}{b:<19}{c}" for a, b, c in self._rows())
-
-    def _repr_html_(self) -> str:
-        cell = '<td style="text-align:left;white-space:pre">{}</td>'
-        rows = ("".join(cell.format(html.escape(text)) for text in row) for row in self._rows())
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"

@@ -11,13 +11,16 @@ from torch import Tensor, nn
 from sbi_signature.estimators.repeats import collapse_repeats
 from sbi_signature.fitting.interface import RatioModel
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
+from sbi_signature.series.reading import narrowed
 
 CACHED_VALUES = 5_000_000  # 40 MB of codes.
 
 
-def _key(series: np.ndarray) -> bytes:
+def key_of(series: np.ndarray) -> bytes:
+    series = np.ascontiguousarray(narrowed(series))
     return hashlib.sha256(series.data).digest() + str(series.shape).encode()
 
 
@@ -36,7 +39,7 @@ class SeriesEncoder(nn.Module):
 
     def pin(self, x: Tensor, codes: Tensor) -> None:
         """Answer these series with these codes, for good."""
-        self._pinned = dict(zip(map(_key, x.contiguous().numpy()), codes.numpy(), strict=True))
+        self._pinned = dict(zip(map(key_of, x.numpy()), codes.numpy(), strict=True))
 
     def read(self, x: Any) -> np.ndarray:
         """Any form of observation, as `(n, T, d)`."""
@@ -44,22 +47,27 @@ class SeriesEncoder(nn.Module):
         num_channels = len(self.envelope.longest_gap) + has_stamps
         return self.format.read_observations(x, num_channels, self.envelope.lengths[0])
 
+    def admit(self, x: Any) -> SeriesBatch:
+        return self.envelope.admit(self.format.to_batch(self.read(x)), self.format.label)
+
     def with_batch_axis(self, x: Any) -> Tensor:
-        """Any form of observation, as a tensor with 3 axes in the user's order."""
-        if torch.is_tensor(x) and x.ndim == 3:
-            return x.detach().cpu().float()
+        """Any form of observation, as a tensor with 3 axes in the user's order.
+
+        It is float64 only if float32 would lose something.
+        """
+        if torch.is_tensor(x) and x.ndim == 3 and x.dtype == torch.float32:
+            return x.detach().cpu()
         series = torch.from_numpy(self.read(x))
         return series.mT if self.format.channels_first else series
 
     @single_threaded()
     def forward(self, x: Any) -> Tensor:
         distinct, place = collapse_repeats(self.with_batch_axis(x))
-        rows = distinct.contiguous().numpy()
-        keys, known = list(map(_key, rows)), ChainMap(self._pinned, self._cache)
+        rows = distinct.numpy()
+        keys, known = list(map(key_of, rows)), ChainMap(self._pinned, self._cache)
         codes = {key: known[key] for key in keys if key in known}
         if new := {key: row for row, key in enumerate(keys) if key not in codes}:
-            batch = self.format.to_batch(self.read(rows[list(new.values())]))
-            encoded = self.model.encode(self.envelope.admit(batch)).numpy()
+            encoded = self.model.encode(self.admit(rows[list(new.values())])).numpy()
             if not np.isfinite(encoded).all():
                 raise ValueError(
                     "x_o lies too far from every simulation to be scored. Check its units."

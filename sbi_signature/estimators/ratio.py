@@ -1,5 +1,6 @@
 """A fitted kernel model, as an sbi ratio estimator."""
 
+import warnings
 from os import PathLike
 from typing import Any
 
@@ -7,10 +8,12 @@ import torch
 from sbi.neural_nets.ratio_estimators import RatioEstimator
 from torch import Tensor, nn
 
-from sbi_signature.estimators.encoder import SeriesEncoder
+from sbi_signature.estimators.caveats import Caveats
+from sbi_signature.estimators.encoder import SeriesEncoder, key_of
 from sbi_signature.estimators.repeats import collapse_repeats
+from sbi_signature.estimators.state import HoldsFit
 from sbi_signature.estimators.storage import from_bytes, read_parts, to_bytes, write_parts
-from sbi_signature.fitting.interface import RatioModel
+from sbi_signature.fitting.interface import Fit, RatioModel
 from sbi_signature.fitting.problem import Problem
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.envelope import Envelope
@@ -19,7 +22,7 @@ from sbi_signature.series.format import SeriesFormat
 THETA_PER_CALL = 1024  # Keeps the intermediate tensors in the cache.
 
 
-class KernelRatioEstimator(RatioEstimator):
+class KernelRatioEstimator(HoldsFit, RatioEstimator):
     """log r(θ, x) = log p(x | θ) - log p(x), differentiable in θ.
 
     `estimator(theta, x)` pairs row i of theta with series i, as in sbi. A series is
@@ -27,6 +30,8 @@ class KernelRatioEstimator(RatioEstimator):
     """
 
     embedding_net_x: SeriesEncoder
+    caveats = Caveats()
+    _checked: frozenset[bytes] = frozenset()
 
     def __init__(
         self,
@@ -35,16 +40,20 @@ class KernelRatioEstimator(RatioEstimator):
         envelope: Envelope,
         theta_shape: tuple[int, ...],
         x_shape: tuple[int, ...],
+        caveats: Caveats | None = None,
     ) -> None:
         encoder = SeriesEncoder(model, series_format, envelope)
         super().__init__(nn.Identity(), theta_shape, x_shape, embedding_net_x=encoder)
         # sbi finds the device through a parameter, and its trainers need one to train.
         self.offset = nn.Parameter(torch.zeros(()), requires_grad=False)
+        self.caveats = caveats or Caveats()
 
     @classmethod
-    def of(cls, problem: Problem, model: RatioModel) -> "KernelRatioEstimator":
-        envelope, theta_shape = Envelope.of(problem.data.series), problem.data.theta.shape[1:]
-        return cls(model, problem.format, envelope, theta_shape, problem.x_shape)
+    def of(cls, problem: Problem, fit: Fit, target: str = "") -> "KernelRatioEstimator":
+        noise = (fit.noise_model, problem.data.scores) if fit.noise_model else ()
+        caveats = Caveats(problem.parameter_names, problem.typicality, target, *noise)
+        shapes = problem.data.theta.shape[1:], problem.x_shape
+        return cls(fit.model, problem.format, problem.envelope, *shapes, caveats)
 
     @property
     def model(self) -> RatioModel:
@@ -60,8 +69,19 @@ class KernelRatioEstimator(RatioEstimator):
         return self.embedding_net_x(x)
 
     @single_threaded()
+    def warn_about(self, x: Tensor) -> None:
+        """Warn, once for each observation, if the fit cannot vouch for it."""
+        if (key := key_of(x.detach().cpu().numpy())) not in self._checked:
+            message, self._checked = (
+                self.caveats.about(x, self.embedding_net_x),
+                self._checked | {key},
+            )
+            if message:
+                warnings.warn(message, stacklevel=2)
+
+    @single_threaded()
     def log_ratio_of_codes(self, theta: Tensor, codes: Tensor, paired: bool) -> Tensor:
-        """Score theta `(m, P)`: row by row against m codes, or summed over all codes."""
+        """Score theta `(m, P)`: row by row against m codes, or against all as trials."""
         if theta.shape[1:] != tuple(self.theta_shape):
             raise ValueError(
                 f"theta has shape {tuple(theta.shape)}; expected (n, {self.theta_shape[0]})."
@@ -77,7 +97,9 @@ class KernelRatioEstimator(RatioEstimator):
             )
         if paired:
             return self.model.log_ratio(theta[:, None], codes)[:, 0].float() + self.offset
-        return (self.model.log_ratio(theta[None], codes) + self.offset).sum(0).float()
+        if len(codes) > 1:
+            return self.model.log_ratio_of_trials(theta, codes).float() + self.offset
+        return self.model.log_ratio(theta[None], codes)[0].float() + self.offset
 
     def unnormalized_log_ratio(self, theta: Tensor, x: Tensor) -> Tensor:
         theta, x = torch.as_tensor(theta), torch.as_tensor(x)
@@ -93,7 +115,10 @@ class KernelRatioEstimator(RatioEstimator):
             )
         if len(series_shape) == 1:
             x = x.unsqueeze(-2 if self.embedding_net_x.format.channels_first else -1)
-        distinct, place = collapse_repeats(x.reshape(-1, *x.shape[-2:]).float())
+        x = x if x.dtype == torch.float64 else x.float()
+        distinct, place = collapse_repeats(x.reshape(-1, *x.shape[-2:]))
+        if len(distinct) == 1 and len(place) > 1:  # As sbi's own posteriors call it.
+            self.warn_about(distinct)
         codes, paired = self.encode(distinct), len(distinct) > 1
         rows = theta.reshape(-1, theta.shape[-1])
         log_ratio = self.log_ratio_of_codes(rows, codes[place] if paired else codes, paired)
@@ -112,7 +137,17 @@ class KernelRatioEstimator(RatioEstimator):
             "theta_shape": tuple(self.theta_shape),
             "x_shape": tuple(self.x_shape),
             "offset": self.offset.item(),
+            "caveats": self.caveats,
         }
+
+    def _take(self, **parts: Any) -> None:
+        other = _build(**parts)  # The offset is a parameter, so torch restores it.
+        self.embedding_net_x, self.caveats, self._checked = (
+            other.embedding_net_x,
+            other.caveats,
+            frozenset(),
+        )
+        self._input_shape, self._condition_shape = other.input_shape, other.condition_shape
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle through the file format, so that internal classes are free to move."""

@@ -18,26 +18,41 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 import torch
 
+from sbi_signature.estimators.caveats import Caveats
 from sbi_signature.features.bank import KernelBank, Member
 from sbi_signature.features.describers import BagDescriber, PathDescriber
 from sbi_signature.features.lifts import Lift, LiftSettings
+from sbi_signature.features.typicality import Typicality
 from sbi_signature.fitting.default.all_pairs import Correction
 from sbi_signature.fitting.default.forward import ForwardModel
 from sbi_signature.fitting.default.locator import Conditional, Locator
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.model import DefaultModel
 from sbi_signature.fitting.default.regression import Regression
+from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.fitting.default.student import StudentRatio
+from sbi_signature.fitting.default.summaries import LocationFeatures
+from sbi_signature.fitting.default.trials import TrialModel
 from sbi_signature.fitting.failures import FlatModel, ModelWithFailures
+from sbi_signature.fitting.focus import FocusedModel, Region
 from sbi_signature.fitting.paper.recipe import PaperModel, RangeScaling
 from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.likelihoods.basis import SmoothBasis
+from sbi_signature.likelihoods.counts import CountLikelihood
+from sbi_signature.likelihoods.curve import CurveErrors, CurveLikelihood, CurveReader, MeanCurve
+from sbi_signature.likelihoods.dynamics import DynamicLikelihood, LagReader
+from sbi_signature.likelihoods.emulator import Emulator, Kernel
+from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood, NoisyErrors
+from sbi_signature.likelihoods.scale import Scale
+from sbi_signature.likelihoods.spaces import Space
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.files import write_atomically
+from sbi_signature.series.calendar import Calendar
 from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
 from sbi_signature.series.scaling import ChannelScaling
 
-FORMAT_NAME, FORMAT_VERSION = "sbi_signature", 1
+FORMAT_NAME, FORMAT_VERSION = "sbi_signature", 2
 SAVED_TYPES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
@@ -46,6 +61,11 @@ SAVED_TYPES: dict[str, type] = {
         *(DefaultModel, NormalScores, Locator, Conditional, Regression),
         *(StudentRatio, Marginal, ForwardModel, Correction, FlatModel, ModelWithFailures),
         *(PaperModel, RangeScaling),
+        # Since format 2, which also gave some of the above new fields with defaults.
+        *(Calendar, Caveats, Typicality, FocusedModel, Region, TrialModel, LocationFeatures),
+        *(StackedModel, SmoothBasis, Scale, Space, Kernel, Emulator, CurveReader, MeanCurve),
+        *(CurveLikelihood, CurveErrors, NoisyCurveLikelihood, NoisyErrors),
+        *(DynamicLikelihood, LagReader, CountLikelihood),
     )
 }
 DAMAGE = (

@@ -35,13 +35,19 @@ class Inputs:
     Attributes:
         tables: Kernel values against the m landmarks, each float32 `(n, m)`.
         columns: `(n, F)` features, each with a linear kernel of its own.
+        groups: Of training series: `(n,)` labels from 0 up, if some are replicates.
     """
 
     tables: list[np.ndarray]
     columns: np.ndarray
+    groups: np.ndarray | None = None
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.arange(len(self.columns)) if self.groups is None else self.groups
 
     def extended(self, tables: list[np.ndarray], *columns: np.ndarray) -> "Inputs":
-        return Inputs(self.tables + tables, np.hstack([self.columns, *columns]))
+        return Inputs(self.tables + tables, np.hstack([self.columns, *columns]), self.groups)
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,32 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
+
+Logits = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
 class Contrasts:
     """Each simulation's own z `(n, P)`, and the z `(M, P)` that it is told apart from.
 
-    `are_simulated` means that contrast i is simulation i's own z.
+    `are_simulated` means that contrast i is simulation i's own z. Replicates share a
+    label in `groups`.
     """
 
     own: Tensor
     others: Tensor
     are_simulated: bool
+    groups: np.ndarray
 
     def head(self, num_rows: int, num_contrasts: int) -> "Contrasts":
-        return Contrasts(self.own[:num_rows], self.others[:num_contrasts], self.are_simulated)
+        return Contrasts(
+            self.own[:num_rows],
+            self.others[:num_contrasts],
+            self.are_simulated,
+            self.groups[:num_rows],
+        )
 
     def without_own(self, logits: Tensor) -> Tensor:
         if self.are_simulated:

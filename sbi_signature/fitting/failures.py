@@ -30,6 +30,11 @@ class FlatModel:
     def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
         return codes + 0 * theta.sum(-1)
 
+    log_ratio_of_scores = log_ratio
+
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        return self.log_ratio(theta[None], codes).sum(0)
+
 
 @dataclass(frozen=True)
 class ModelWithFailures:
@@ -47,11 +52,17 @@ class ModelWithFailures:
         return self.valid_model.encode(series)
 
     def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
-        z = self.scores(theta) / theta.shape[-1] ** 0.5
+        return self.valid_model.log_ratio(theta, codes) + self.log_valid(theta)
+
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        """Validity counts once: trials that failed would not be in the observation."""
+        return self.valid_model.log_ratio_of_trials(theta, codes) + self.log_valid(theta)
+
+    def log_valid(self, theta: Tensor) -> Tensor:
+        z = self.scores(theta) / len(self.slopes) ** 0.5
         similarity = (-(z[..., None, :] - self.centres).square().sum(-1)).exp()
         logit = z @ self.slopes + similarity @ self.weights + self.intercept
-        log_valid = torch.nn.functional.logsigmoid(logit) - self.log_valid_share
-        return self.valid_model.log_ratio(theta, codes) + log_valid
+        return torch.nn.functional.logsigmoid(logit) - self.log_valid_share
 
 
 def with_failures(
@@ -62,7 +73,7 @@ def with_failures(
     scores = NormalScores.of(theta)
     rows = rng.permutation(len(theta))[:MAX_RUNS]
     z, labels = scores.of_array(theta[rows]), rows < len(valid)
-    z = z / theta.shape[1] ** 0.5
+    z = z / z.shape[1] ** 0.5
     centres = z[:NUM_CENTRES]
     projection = nystrom_projection(rbf(centres, centres), tolerance=1e-6)
     curved = rbf(z, centres) @ projection
@@ -89,7 +100,7 @@ def with_failures(
 
     best = min(((c, p) for c in CURVATURES for p in PENALTIES), key=held_out_loss)
     _, coefficients, intercept = regress(*best, np.arange(len(z)))
-    slopes, weights = np.split(coefficients, [theta.shape[1]])
+    slopes, weights = np.split(coefficients, [z.shape[1]])
     return ModelWithFailures(
         model,
         scores,

@@ -1,13 +1,16 @@
 """What a recipe takes, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood
+from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.series.batch import SeriesBatch
 
@@ -22,17 +25,34 @@ class TrainingSet:
         prior_draws: `(M, P)` fresh draws from the prior.
         follows_prior: Whether theta was drawn from the prior. Only then may a recipe
             contrast simulations against `prior_draws`.
+        scores: The map from theta to z.
+        clean: The series before any noise was added to them.
+        noise_spread: `(d,)` the yardstick of the noise, if its size is unknown.
+        is_continuous: Whether a new series will have a theta that no run had. Only then
+            must replicates be held out together.
     """
 
     theta: np.ndarray
     series: SeriesBatch
     prior_draws: np.ndarray
     follows_prior: bool
+    scores: NormalScores
+    clean: SeriesBatch
+    noise_spread: np.ndarray | None = None
+    is_continuous: bool = True
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """Labels from 0 up, in order of appearance. Replicates share one."""
+        if not self.is_continuous:
+            return np.arange(len(self.theta))
+        _, first, labels = np.unique(self.theta, True, True, axis=0)
+        return np.argsort(np.argsort(first))[labels.ravel()]
 
     def __getitem__(self, rows: Any) -> "TrainingSet":
-        return TrainingSet(
-            self.theta[rows], self.series[rows], self.prior_draws, self.follows_prior
-        )
+        series = self.series[rows]
+        clean = series if self.clean is self.series else self.clean[rows]
+        return replace(self, theta=self.theta[rows], series=series, clean=clean)
 
 
 class RatioModel(Protocol):
@@ -44,6 +64,9 @@ class RatioModel(Protocol):
     def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
         """`(n, m)`, for theta `(n, m, P)`, or `(1, m, P)` shared by all n codes."""
 
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        """`(m,)`, for theta `(m, P)` and the codes of independent trials of one theta."""
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -53,6 +76,7 @@ class Fit:
     validation_loss: float
     training_loss: float
     selected: dict[str, Any] = field(default_factory=dict)
+    noise_model: NoisyCurveLikelihood | None = None
 
 
 class Recipe(Protocol):
@@ -67,3 +91,9 @@ class Recipe(Protocol):
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         """Fit, drawing randomness from `rng` alone."""
+
+
+def shuffled_rows(data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
+    """A random order that does not depend on the order in which runs were appended."""
+    keys = np.c_[data.theta, np.nansum(data.clean.values, (1, 2), dtype=np.float64)]
+    return rng.permutation(np.lexsort(keys.T[::-1]))

@@ -1,38 +1,73 @@
 """From stored simulations to a fitted estimator."""
 
-import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from sbi_signature.features.typicality import Typicality
 from sbi_signature.fitting.design import follows_prior
 from sbi_signature.fitting.failures import FlatModel, with_failures
+from sbi_signature.fitting.focus import MAX_KEPT, FocusedModel, Region
 from sbi_signature.fitting.interface import (
     Fit,
     Recipe,
     TrainingSet,
+    shuffled_rows,
 )
-from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.parameters.priors import finite_log_prob, snap
+from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.envelope import observe_like
+from sbi_signature.series.envelope import FIX, Envelope, observe_like
 from sbi_signature.series.format import SeriesFormat
+from sbi_signature.series.noise import (
+    add_known_noise,
+    add_unknown_noise,
+    noise_per_channel,
+    spread_of,
+)
 from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.theta import Names, label_parameters
 
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
+MIN_DISTINCT = 5  # Theta: one for each fold.
+AUTO_NOISE = (
+    'The runs do not explain x_o: {}. So noise="auto" fits with noise="infer", which '
+    "allows for error of unknown size. Check x_o's units and values first, and pass "
+    "noise yourself to end this warning."
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What the user has said of the measurement.
+
+    Attributes:
+        x_o: The observation, if the trainer has one.
+        like: The observation whose steps the simulations are to match.
+        noise: As `check_noise` returns it.
+        recent: The theta lately chosen for `x_o`, if any were.
+    """
+
+    x_o: Any = None
+    like: Any = None
+    noise: Any = None
+    recent: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Problem:
     """Everything that a fit needs, checked.
 
-    `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones.
+    `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones, and
+    with a `region` only those inside. `notes` are for the user, as warnings.
     """
 
     data: TrainingSet
@@ -42,80 +77,200 @@ class Problem:
     seed: int
     format: SeriesFormat
     x_shape: tuple[int, ...]
+    parameter_names: Names = None
+    region: Region | None = None
+    notes: tuple[str, ...] = ()
 
     def fit(self, progress: Progress, rows: Any = slice(None)) -> Fit:
         """Fit to the valid simulations, or to some rows of them."""
         data, rng = self.data[rows], np.random.default_rng(self.seed)
         with single_threaded():
-            if _all_identical(data.series):
+            if _all_identical(data.clean):
                 fit = Fit(FlatModel(), 0.0, 0.0)
             else:
                 fit = self.recipe.fit(data, rng, progress)
+            model = fit.model
+            if self.region is not None:
+                model = FocusedModel(
+                    model, self.region, torch.tensor(rng.permutation(data.theta)[:MAX_KEPT])
+                )
             if len(self.failed_theta):
                 count = -(-len(self.failed_theta) * len(data.theta) // len(self.data.theta))
-                failed = rng.permutation(self.failed_theta)[:count]
-                model = with_failures(fit.model, data.theta, failed, rng)
-                fit = replace(fit, model=model)
+                failed = rng.permutation(_sorted(self.failed_theta))[:count]
+                model = with_failures(model, _sorted(data.theta), failed, rng)
         progress(1.0)
-        return fit
+        return replace(fit, model=model)
 
     def read(self, x_o: Any) -> SeriesBatch:
         has_stamps = self.format.time_channel is not None
         num_channels = self.data.series.values.shape[2] + has_stamps
-        return self.format.to_batch(self.format.read_observations(x_o, num_channels))
+        shortest = int(self.data.series.lengths.min())
+        return self.format.to_batch(self.format.read_observations(x_o, num_channels, shortest))
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        return Envelope.of(self.data.series)
+
+    @cached_property
+    def typicality(self) -> Typicality:
+        data = self.data[shuffled_rows(self.data, np.random.default_rng(self.seed))[:1000]]
+        with single_threaded():
+            return Typicality.of(data.series, data.groups)
+
+    def admit(self, x_o: Any) -> SeriesBatch:
+        return self.envelope.admit(self.read(x_o), self.format.label)
 
 
+def is_trainable(store: SimulationStore) -> bool:
+    if store.num_valid < MIN_SIMULATIONS:
+        return False
+    valid = np.vstack([batch.theta[~batch.failed] for batch in store.batches])
+    return bool(np.ptp(valid, axis=0).all())
+
+
+@single_threaded()
 def prepare_problem(
     store: SimulationStore,
     prior: Distribution | None,
     recipe: Recipe,
     seed: int,
     first_round: int = 0,
-    observed_like: Any = None,
+    observed: Observed | None = None,
 ) -> Problem:
-    theta, x, failed, rounds = store.since(first_round)
-    if (~failed).sum() < MIN_SIMULATIONS:
-        raise ValueError(
-            f"Got {(~failed).sum()} valid simulations; training needs at least "
-            f"{MIN_SIMULATIONS}, and 50 or more is advisable. Append more."
-        )
-    valid = theta[~failed].astype(np.float64)
-    if (fixed := np.ptp(valid, axis=0) == 0).any():
-        raise ValueError(
-            f"Column {np.argmax(fixed)} of theta is the same in every simulation, so "
-            "nothing can be learned about it. Vary it, or drop it from theta and the prior."
-        )
+    theta, x, failed, rounds, _ = store.since(first_round)
+    valid, observed = theta[~failed].astype(np.float64), observed or Observed()
+    _check_design(valid, store.parameter_names)
     draws, from_prior = valid, False
     if prior is not None:
         _check_support(prior, theta)
         with seeded(seed + 7_919):  # Apart from the seed that may have drawn theta.
-            draws = prior.sample((NUM_PRIOR_DRAWS,)).double().cpu().numpy()
+            draws = snap(prior, prior.sample((NUM_PRIOR_DRAWS,))).double().cpu().numpy()
         from_prior = not rounds.any() and follows_prior(theta, draws)
-
-    series = store.format.to_batch(x[~failed] if failed.any() else x)
+    is_continuous = bool((draws != draws.round()).any())
+    if is_continuous and (count := len(np.unique(valid, axis=0))) < MIN_DISTINCT:
+        raise ValueError(
+            f"The {len(valid)} valid simulations have only {count} different theta; training "
+            f"needs at least {MIN_DISTINCT}. Spend more runs on new theta, and fewer on seeds."
+        )
+    series, scores = (
+        store.format.to_batch(x[~failed] if failed.any() else x),
+        NormalScores.of(draws),
+    )
+    data = TrainingSet(
+        valid,
+        series,
+        draws,
+        from_prior and not failed.any(),
+        scores,
+        series,
+        None,
+        is_continuous,
+    )
+    x_shape, failed_theta = store.as_given(x).shape[1:], theta[failed].astype(np.float64)
     problem = Problem(
-        TrainingSet(valid, series, draws, from_prior and not failed.any()),
-        theta[failed].astype(np.float64),
+        data,
+        failed_theta,
         from_prior,
         recipe,
         seed,
         store.format,
-        store.as_given(x).shape[1:],
+        x_shape,
+        store.parameter_names,
     )
-    if observed_like is not None:
-        template = problem.read(observed_like)
-        series = observe_like(series, template, store.format.time_channel is not None)
-        steps = store.format.read_observations(observed_like, x.shape[2]).shape[1]
-        x_shape = store.as_given(np.empty((0, steps, x.shape[2]))).shape[1:]
-        problem = replace(problem, data=replace(problem.data, series=series), x_shape=x_shape)
-    problem = replace(problem, recipe=recipe.prepared(series, problem.read))
-    if _all_identical(series):
-        warnings.warn(
-            f"All {len(series)} series are identical, so they say nothing about theta "
-            "and the posterior is the prior. Check that the simulator uses theta.",
-            stacklevel=4,
+    if observed.recent is not None:
+        problem = _focused(problem, observed.recent)
+    problem = _matched(problem, observed, store)
+    problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
+    if _all_identical(problem.data.series):
+        note = (
+            f"All {len(problem.data.series)} series are identical, so they say nothing about theta "
+            "and the posterior is the prior. Check that the simulator uses theta."
         )
-    return problem
+        problem = replace(problem, notes=(*problem.notes, note))
+    return _with_noise(problem, observed)
+
+
+def _focused(problem: Problem, recent: np.ndarray) -> Problem:
+    data, failed = problem.data, problem.failed_theta
+    region = Region.around(recent, data.theta, data.scores)
+    if (inside := region.holds(data.theta)).all():
+        return problem
+    data = replace(data[inside], scores=data.scores.near(data.theta[inside]))
+    return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
+
+
+def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Problem:
+    """Crop and mask the simulations, if asked to or if `x_o` needs it."""
+    like, notes = observed.like, problem.notes
+    if like is None and observed.x_o is not None:
+        template = problem.read(observed.x_o)
+        try:
+            problem.envelope.admit(template, problem.format.label)
+        except ValueError as error:
+            if FIX not in str(error):
+                raise
+            like = observed.x_o
+            notes += (
+                str(error).split(". ")[0]
+                + ". The simulations were cropped and masked to match it.",
+            )
+    if like is None:
+        return problem
+    template, has_stamps = problem.read(like), problem.format.time_channel is not None
+    series = observe_like(problem.data.series, template, has_stamps)
+    _, steps, channels = template.values.shape
+    x_shape = store.as_given(np.empty((0, steps, channels + has_stamps))).shape[1:]
+    return replace(
+        problem,
+        data=replace(problem.data, series=series, clean=series),
+        x_shape=x_shape,
+        notes=notes,
+    )
+
+
+def _with_noise(problem: Problem, observed: Observed) -> Problem:
+    """Add the noise that the user named, or that `x_o` calls for, to the simulations."""
+    noise, data, notes = observed.noise, problem.data, problem.notes
+    x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
+    if isinstance(noise, str) and noise == "auto":
+        complaint = (
+            None if x_o is None else problem.typicality.complaint(x_o, problem.format.label)
+        )
+        noise = complaint and "infer"
+        notes += (AUTO_NOISE.format(complaint),) if complaint else ()
+    if noise is None:
+        return problem
+    rng, spread = np.random.default_rng([problem.seed, 1]), None
+    order = shuffled_rows(data, rng)
+    if isinstance(noise, str):
+        spread = spread_of(data.clean[order])
+        spread = spread if x_o is None else np.clip(spread_of(x_o), 1e-3 * spread, spread)
+        noisy = add_unknown_noise(data.clean[order], spread, rng)
+    else:
+        sd = noise_per_channel(noise, problem.format.channel_names, data.clean.values.shape[2])
+        noisy = add_known_noise(data.clean[order], sd, rng)
+    return replace(
+        problem,
+        data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
+        notes=notes,
+    )
+
+
+def _sorted(theta: np.ndarray) -> np.ndarray:
+    return theta[np.lexsort(theta.T)]
+
+
+def _check_design(valid: np.ndarray, names: Names) -> None:
+    if len(valid) < MIN_SIMULATIONS:
+        raise ValueError(
+            f"Got {len(valid)} valid simulations; training needs at least "
+            f"{MIN_SIMULATIONS}, and 50 or more is advisable. Append more."
+        )
+    if (fixed := np.ptp(valid, axis=0) == 0).any():
+        raise ValueError(
+            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the same in every simulation, so "
+            "nothing can be learned about it. Vary it, or drop it from theta and the prior."
+        )
 
 
 def _all_identical(series: SeriesBatch) -> bool:

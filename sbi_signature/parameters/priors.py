@@ -1,74 +1,29 @@
 """Turn the priors that users bring into torch distributions that sbi can sample."""
 
 import copy
+import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from sbi.utils import mcmc_transform
 from sbi.utils.user_input_checks import process_prior
 from torch import Tensor
-from torch.distributions import Distribution, Independent, constraints
+from torch.distributions import Distribution, Independent, Transform
+from torch.distributions.constraints import Constraint
 
+from sbi_signature.parameters.transforms import parts_of, unconstraining
+from sbi_signature.parameters.wrappers import RelaxedPrior, ScipyPrior, support_of
 from sbi_signature.runtime.seeding import seeded
 
+FIXED = (
+    "Parameter {} is held fixed, so nothing can be learned about it. Drop it from the "
+    "prior and from theta, and set the constant inside the simulator."
+)
 
-class ScipyPrior(Distribution):
-    """A frozen, continuous scipy distribution, sampled under torch's global seed."""
 
-    arg_constraints: dict[str, constraints.Constraint] = {}
-
-    def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen
-        size = np.size(frozen.rvs(random_state=0))
-        super().__init__(event_shape=torch.Size([size]), validate_args=False)
-
-    @property
-    def support(self) -> constraints.Constraint:
-        bounds = getattr(self.frozen, "support", lambda: (-np.inf, np.inf))()
-        low, high = (torch.tensor(b, dtype=torch.float32) for b in bounds)
-        limits: constraints.Constraint = constraints.real
-        if low.isfinite().all() and high.isfinite().all():
-            limits = constraints.interval(low, high)
-        elif low.isfinite().all():
-            limits = constraints.greater_than(low)
-        elif high.isfinite().all():
-            limits = constraints.less_than(high)
-        return constraints.independent(limits, 1)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        count = torch.Size(sample_shape).numel()
-        univariate = hasattr(self.frozen, "ppf")
-        draws = self.frozen.rvs(
-            size=(count, *self.event_shape) if univariate else count,
-            random_state=int(torch.randint(2**31 - 1, ())),
-        )
-        return torch.tensor(draws).float().reshape(*sample_shape, *self.event_shape)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        rows = value.reshape(-1, *self.event_shape)
-        points = rows.detach().double().numpy()
-        log_prob = self._log_density(points)
-        result = torch.from_numpy(log_prob).to(value.dtype)
-        if value.requires_grad:  # `map` and VI need a slope, which scipy lacks.
-            slope = torch.from_numpy(self._slope(points)).to(value.dtype)
-            result = result + ((rows - rows.detach()) * slope).sum(-1)
-        return result.reshape(value.shape[:-1])
-
-    def _log_density(self, points: np.ndarray) -> np.ndarray:
-        return np.reshape(self.frozen.logpdf(points), (len(points), -1)).sum(-1)
-
-    def _slope(self, points: np.ndarray) -> np.ndarray:
-        columns = []
-        for axis in np.eye(points.shape[1]):
-            step = 1e-6 * np.abs(points @ axis)[:, None] + 1e-300
-            with np.errstate(invalid="ignore"):
-                ahead = self._log_density(points + step * axis)
-                behind = self._log_density(points - step * axis)
-                columns.append((ahead - behind) / (2 * step[:, 0]))
-        return np.nan_to_num(np.stack(columns, -1), posinf=0.0, neginf=0.0)
+class _FixedParameterError(ValueError):
+    """Its message is complete as it is."""
 
 
 def prepare_prior(prior: Any) -> Distribution:
@@ -76,29 +31,77 @@ def prepare_prior(prior: Any) -> Distribution:
     try:
         with seeded(0), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # sbi announces each conversion.
-            prepared = process_prior(_as_vector_prior(copy.deepcopy(prior)))[0]
+            prepared = process_prior(_as_vector_prior(_detached_copy(prior), ""))[0]
             if not prepared.log_prob(prepared.sample((100,))).isfinite().any():
                 raise ValueError("its own draws have no finite log_prob")
-            mcmc_transform(prepared)
+            if isinstance(prior, Mapping) and prepared.event_shape.numel() != len(prior):
+                raise ValueError("each entry of a dict must be one-dimensional")
+            unconstraining(prepared)
+    except _FixedParameterError:
+        raise
     except Exception as error:
         raise ValueError(
             f"Cannot use a prior of type {type(prior).__name__}: {error}\nExpected a "
-            "continuous torch distribution, a frozen scipy distribution or a list of "
+            "torch distribution, a frozen scipy distribution, or a list or dict of "
             "them. For a region that is not a box, declare its bounding box as "
             "`support` and return -inf from `log_prob` outside the region."
         ) from error
     return prepared
 
 
-def _as_vector_prior(prior: Any) -> Any:
-    if isinstance(prior, Sequence) and not isinstance(prior, str):
-        parts = [_as_vector_prior(part) for part in prior]
+def names_of(prior: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, prior)) if isinstance(prior, Mapping) else None
+
+
+def _detached_copy(prior: Any) -> Any:
+    """A deep copy whose tensors are leaves on the CPU, where the fit runs."""
+    seen: dict[int, Any] = {}
+
+    def tensors(value: Any) -> Iterator[Tensor]:
+        if torch.is_tensor(value):
+            yield value
+        elif id(value) not in seen:
+            seen[id(value)] = value  # Kept alive, so that no id is used twice.
+            if isinstance(value, Transform | Constraint) or hasattr(value, "log_prob"):
+                value = vars(value)
+            value = list(value.values()) if isinstance(value, Mapping) else value
+            for item in value if isinstance(value, list | tuple) else ():
+                yield from tensors(item)
+
+    return copy.deepcopy(prior, {id(t): t.detach().cpu().clone() for t in tensors(prior)})
+
+
+def _as_vector_prior(prior: Any, label: str) -> Any:
+    if isinstance(prior, Mapping | Sequence) and not isinstance(prior, str):
+        items = prior.items() if isinstance(prior, Mapping) else enumerate(prior)
+        parts = [_as_vector_prior(part, repr(name)) for name, part in items]
         return parts[0] if len(parts) == 1 else parts
+    if isinstance(prior, numbers.Real) and label:
+        raise _FixedParameterError(FIXED.format(label))
     if hasattr(prior, "rvs"):
-        return ScipyPrior(prior)
-    if isinstance(prior, Distribution) and not prior.event_shape:
+        prior = ScipyPrior(prior)
+    draws = torch.as_tensor(prior.sample((1000,))).float().reshape(1000, -1)
+    if (fixed := ((draws == draws[0]) | draws.isnan()).all(0)).any():
+        raise _FixedParameterError(FIXED.format(label or int(fixed.int().argmax())))
+    if not isinstance(prior, Distribution):
+        prior = process_prior(prior)[0]  # sbi wraps it, and converts NumPy's results.
+    relaxed = RelaxedPrior(prior, draws)
+    if support_of(prior) is None or relaxed.is_whole.any():
+        return relaxed
+    if not prior.event_shape:
         return Independent(prior.expand(prior.batch_shape or torch.Size([1])), 1)
     return prior
+
+
+def snap(prior: Any, theta: Tensor) -> Tensor:
+    """Round the parameters that are whole numbers."""
+    parts = parts_of(prior)
+    if not any(isinstance(part, RelaxedPrior) for part in parts):
+        return theta
+    masks = [
+        getattr(part, "is_whole", torch.zeros(part.event_shape.numel()) > 0) for part in parts
+    ]
+    return torch.where(torch.cat(masks), theta.round(), theta)
 
 
 def finite_log_prob(prior: Distribution, theta: Tensor) -> Tensor:

@@ -19,20 +19,22 @@ class NormalScores:
     Attributes:
         logged: The columns whose logarithm is taken first.
         knots: For each warped column, as a string, its `(2, K)` values and scores.
+        free: The columns kept, if the others follow from them, as a last share does.
     """
 
     logged: tuple[int, ...]
     mean: Tensor
     sd: Tensor
     knots: dict[str, Tensor]
+    free: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, draws: np.ndarray) -> "NormalScores":
-        logged, knots, draws = [], {}, draws.copy()
+        logged, knots, free, draws = [], {}, _free_columns(draws), draws.copy()
         reach = stats.norm.isf(min(7 / len(draws), 0.1))
         levels = np.linspace(-reach, reach, int(np.clip(len(draws) // 30, 5, 25)))
         for index, column in enumerate(draws.T):
-            if column.min() >= 0 and stats.skew(column) > 0.4:
+            if column.min() >= 0 and np.mean(column == 0) < 0.01 and stats.skew(column) > 0.4:
                 logarithm = np.log(column.clip(TINY))
                 if not _is_plain(column) or abs(stats.skew(logarithm)) < 0.2:
                     logged.append(index)
@@ -47,6 +49,22 @@ class NormalScores:
             torch.tensor(draws.mean(0)),
             torch.tensor(draws.std(0)),
             knots,
+            free,
+        )
+
+    def near(self, theta: np.ndarray) -> "NormalScores":
+        """A smooth map for a small part of the prior, where these theta lie."""
+        logged, theta = [], theta.copy()
+        for index, column in enumerate(theta.T):
+            if column.min() > 0 and np.ptp(column) > 1e-4 * column.max():
+                skew, logarithm = stats.skew(column), np.log(column)
+                is_better = skew > 0.4 and abs(stats.skew(logarithm)) < skew
+                if is_better or index in self.logged:
+                    logged.append(index)
+                    column[:] = logarithm
+        mean, sd = torch.tensor(theta.mean(0)), torch.tensor(theta.std(0))
+        return NormalScores(
+            tuple(logged), mean, torch.where(sd > 0, sd, self.sd), {}, self.free
         )
 
     def __call__(self, theta: Tensor) -> Tensor:
@@ -60,10 +78,18 @@ class NormalScores:
             piece = torch.searchsorted(values[1:-1], column.detach())
             slopes = scores.diff() / values.diff()
             z[..., int(index)] = scores[piece] + slopes[piece] * (column - values[piece])
-        return z
+        return z if self.free is None else z[..., self.free]
 
     def of_array(self, theta: np.ndarray) -> np.ndarray:
         return self(torch.from_numpy(theta)).numpy()
+
+
+def _free_columns(draws: np.ndarray) -> tuple[int, ...] | None:
+    """Those that are no linear function of the columns before them, if any is."""
+    if len(draws) < 2 * draws.shape[1]:
+        return None
+    rest = np.abs(np.linalg.qr(stats.zscore(draws), "r").diagonal()) / np.sqrt(len(draws))
+    return None if rest.min() > 1e-4 else tuple(np.flatnonzero(rest > 1e-4).tolist())
 
 
 def _is_plain(column: np.ndarray) -> bool:

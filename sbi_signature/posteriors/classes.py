@@ -1,6 +1,5 @@
 """sbi's posteriors, adapted to sharp ratios. They override private methods of sbi."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,23 +13,88 @@ from sbi.inference import (
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.parameters.priors import snap
+from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers import importance_resample
+from sbi_signature.samplers.jumps import FittedProposal
 
 MIN_CANDIDATES = 5000  # Fewer would often miss a sharp posterior's second mode.
-NUM_STARTS = 250  # Posterior draws, among which chains pick their start.
+NUM_START_STEPS, START_RATE = 300, 5e-3  # Enough for a flow to part two modes.
 
 
-class SeriesMCMCPosterior(MCMCPosterior):
-    """sbi's MCMC, with chains that start at draws from the posterior."""
+class ReadsSeries:
+    """Mixed in before an sbi posterior: it reads x as the simulations were read."""
+
+    potential_fn: Any
+
+    @property
+    def _estimator(self) -> KernelRatioEstimator | None:
+        is_ours = isinstance(self.potential_fn, KernelPotential)
+        return self.potential_fn.ratio_estimator if is_ours else None
+
+    def _process_x(self, x: Any) -> Tensor:
+        if self._estimator is None or x is None:
+            return super()._process_x(x)  # type: ignore[misc]
+        encoder = self._estimator.embedding_net_x
+        encoder.read(x)  # Refuses what can be no observation.
+        return encoder.with_batch_axis(x)
+
+    def _checked(self, x: Any, batched: bool = False) -> Tensor:
+        """The observation, after any warning that the fit has about it."""
+        x = self._x_else_default_x(x)  # type: ignore[attr-defined]
+        if self._estimator is not None:
+            for one in x.split(1) if batched else [x]:
+                self._estimator.warn_about(one)
+        return x
+
+    def _snapped(self, theta: Tensor) -> Tensor:
+        return snap(self.potential_fn.prior, theta)
 
     @single_threaded()
-    def sample(self, *args: Any, **options: Any) -> Tensor:
-        return super().sample(*args, **options)
+    def sample(self, sample_shape: Any = (), x: Any = None, *args: Any, **options: Any) -> Any:
+        return self._snapped(self._sample(sample_shape, self._checked(x), *args, **options))
+
+    def _sample(self, *args: Any, **options: Any) -> Tensor:
+        return super().sample(*args, **options)  # type: ignore[misc]
 
     @single_threaded()
-    def sample_batched(self, *args: Any, **options: Any) -> Tensor:
-        return super().sample_batched(*args, **options)
+    def map(self, *args: Any, **options: Any) -> Tensor:
+        self._checked(None)
+        return self._snapped(super().map(*args, **options))  # type: ignore[misc]
+
+    def _map_inits(self, init_method: Any, count: int, *args: Any, **options: Any) -> Tensor:
+        """Prior draws would start the climb far from a sharp peak."""
+        if isinstance(init_method, str) and init_method == "proposal":
+            return FittedProposal(
+                self.potential_fn, self.potential_fn.prior, MIN_CANDIDATES
+            ).draws[:count]
+        return super()._map_inits(init_method, count, *args, **options)  # type: ignore[misc]
+
+
+class SeriesMCMCPosterior(ReadsSeries, MCMCPosterior):
+    """sbi's MCMC. Chains start at draws from the posterior, and samples jump between modes."""
+
+    _fitted: list[tuple[Any, FittedProposal]]
+
+    def _sample(self, *args: Any, **options: Any) -> Tensor:
+        self._fitted = []
+        return self._jumped(super()._sample(*args, **options)[..., None, :])[..., 0, :]
+
+    @single_threaded()
+    def sample_batched(self, sample_shape: Any, x: Any, *args: Any, **options: Any) -> Tensor:
+        self._fitted = []
+        samples = super().sample_batched(sample_shape, self._checked(x, True), *args, **options)
+        return self._snapped(self._jumped(samples))
+
+    def _jumped(self, samples: Tensor) -> Tensor:
+        """Samples `(..., n, P)` of n observations. A chain by itself stays in one mode."""
+        fitted, self._fitted = self._fitted, []
+        for index, (potential, proposal) in enumerate(fitted):
+            own = samples[..., index, :]
+            own.copy_(proposal.jump(potential, own.reshape(-1, own.shape[-1])).view(own.shape))
+        return samples
 
     def _build_mcmc_init_fn(
         self,
@@ -45,33 +109,58 @@ class SeriesMCMCPosterior(MCMCPosterior):
             return super()._build_mcmc_init_fn(
                 proposal, potential_fn, transform, init_strategy, **options
             )
-        count = options.get("num_candidate_samples", MIN_CANDIDATES)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*effective sample size")  # Chains move on.
-            draws = importance_resample(
-                potential_fn, proposal, NUM_STARTS, num_candidates=count
-            )
-        starts = transform(draws.samples)
-        return lambda: starts[torch.randint(NUM_STARTS, (1,))]
+        fitted = FittedProposal(
+            potential_fn, proposal, options.get("num_candidate_samples", MIN_CANDIDATES)
+        )
+        self._fitted.append((potential_fn, fitted))
+        starts = transform(fitted.draws)
+        return lambda: starts[torch.randint(len(starts), (1,))]
 
 
-class SeriesRejectionPosterior(RejectionPosterior):
-    """sbi's rejection sampler."""
+class SeriesRejectionPosterior(ReadsSeries, RejectionPosterior):
+    """sbi's rejection sampler. From the prior, a sharp posterior would take it for ever."""
+
+    proposal: Any
+
+    def _sample(self, sample_shape: Any, x: Tensor, *args: Any, **options: Any) -> Tensor:
+        prior = self.proposal
+        if options.get("reject_outside_prior", True):
+            self.proposal = FittedProposal(self._bind_iid(x), prior, MIN_CANDIDATES)
+        try:
+            return super()._sample(sample_shape, x, *args, **options)
+        finally:
+            self.proposal = prior
+
+
+class SeriesVIPosterior(ReadsSeries, VIPosterior):
+    """sbi's variational posterior. It starts on all modes, since it finds only one itself."""
 
     @single_threaded()
-    def sample(self, *args: Any, **options: Any) -> Tensor:
-        return super().sample(*args, **options)
+    def train(self, x: Any = None, *args: Any, **options: Any) -> Any:
+        x = self._checked(x)
+        if not args and "warm_up_rounds" not in options and not self._is_trained_on(x):
+            self._start_at(self._bind_iid(x, check_num_observations=False))
+            options["warm_up_rounds"] = 0
+        return super().train(x, *args, **options)
+
+    def _start_at(self, potential: Any) -> None:
+        draws = importance_resample(
+            potential, potential.prior, 2000, num_candidates=MIN_CANDIDATES
+        ).samples
+        flow: Any = self.q
+        optimiser = torch.optim.Adam(flow.parameters(), START_RATE)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, NUM_START_STEPS)
+        with torch.enable_grad():
+            for _ in range(NUM_START_STEPS):
+                optimiser.zero_grad()
+                log_probs = flow.log_prob(draws[torch.randint(len(draws), (256,))])
+                (-log_probs.mean()).backward()
+                if torch.nn.utils.clip_grad_norm_(flow.parameters(), 10).isfinite():
+                    optimiser.step()
+                    schedule.step()
 
 
-class SeriesVIPosterior(VIPosterior):
-    """sbi's variational posterior."""
-
-    @single_threaded()
-    def train(self, *args: Any, **options: Any) -> Any:
-        return super().train(*args, **options)
-
-
-class PooledImportancePosterior(ImportanceSamplingPosterior):
+class PooledImportancePosterior(ReadsSeries, ImportanceSamplingPosterior):
     """sbi picks each sample from 32 prior draws, which widens a sharp posterior.
 
     Attributes:
@@ -91,15 +180,16 @@ class PooledImportancePosterior(ImportanceSamplingPosterior):
     ) -> Any:
         """Draw samples. `oversampling_factor` sets the candidates per sample."""
         if (method or self.method) != "sir":
-            return super().sample(sample_shape, x, method)
-        self.potential_fn = self._bind_iid(self._x_else_default_x(x))
+            samples, log_weights = self._sample(sample_shape, self._checked(x), method)
+            return self._snapped(samples), log_weights
+        self.potential_fn = self._bind_iid(self._checked(x))
         count = torch.Size(sample_shape).numel()
         pool = max(count * (oversampling_factor or self.oversampling_factor), MIN_CANDIDATES)
         prior: Any = self.proposal
         samples, self.effective_sample_size = importance_resample(
             self.potential_fn, prior, count, num_candidates=pool
         )
-        return samples.reshape(*sample_shape, -1)
+        return self._snapped(samples).reshape(*sample_shape, -1)
 
     def sample_batched(
         self,
@@ -109,7 +199,7 @@ class PooledImportancePosterior(ImportanceSamplingPosterior):
         show_progress_bars: bool = True,
     ) -> Tensor:
         """A posterior for each observation: `(*sample_shape, n, P)`."""
-        observations = self.potential_fn.bind(x).x_o
+        observations = self.potential_fn.bind(self._process_x(x)).x_o
         samples = [
             self.sample(sample_shape, one[None], "sir")
             for one in tqdm(observations, "Sampling", disable=not show_progress_bars)

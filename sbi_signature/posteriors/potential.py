@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
+from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 
 
 class KernelPotential(BasePotential):
@@ -29,15 +29,19 @@ class KernelPotential(BasePotential):
     def x_embedding_net(self) -> nn.Module:
         return self.ratio_estimator.embedding_net_x
 
+    def _prepare_x_o(self, x_o: Any) -> Tensor | None:
+        """sbi's would cast to float32, and knows no tables."""
+        return (
+            None if x_o is None else self.ratio_estimator.embedding_net_x.with_batch_axis(x_o)
+        )
+
     def bind(self, x_o: Any, x_is_iid: bool = True) -> BasePotential:
-        codes = None
-        if x_o is not None:
-            encoder = self.ratio_estimator.embedding_net_x
-            x_o = encoder.with_batch_axis(x_o)
-            codes = encoder(x_o)
         bound: Any = super().bind(x_o, x_is_iid)
-        bound.codes = codes
+        bound.codes = None if x_o is None else self.ratio_estimator.encode(bound.x_o)
         return bound
+
+    def set_x(self, x_o: Any, x_is_iid: bool | None = True) -> None:
+        vars(self).update(vars(self.bind(x_o, bool(x_is_iid))))
 
     def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
         if self.codes is None:
@@ -53,7 +57,9 @@ class KernelPotential(BasePotential):
         if track_gradients is None:
             track_gradients = torch.is_grad_enabled()
         with torch.set_grad_enabled(track_gradients):
-            log_ratio = self.ratio_estimator.log_ratio_of_codes(theta, self.codes, paired)
+            log_ratio = self.ratio_estimator.log_ratio_of_codes(
+                snap(self.prior, theta), self.codes, paired
+            )
             potential = log_ratio + finite_log_prob(self.prior, theta)
             return finite_or_impossible(potential)
 

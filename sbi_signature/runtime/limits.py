@@ -1,5 +1,8 @@
 """Refuse at once the work that would run out of memory or take hours."""
 
+import math
+from numbers import Integral
+
 MAX_SIMULATIONS = 50_000
 MAX_STEPS = 50_000
 MAX_CHANNELS = 500
@@ -55,3 +58,13 @@ def check_paper_cost(shape: tuple[int, ...], num_rows: int, num_components: int)
 
 def _cost(seconds: float, memory: float) -> str:
     return f"{seconds / 60:,.0f} min and {memory / 1e9:,.1f} GB"
+
+
+def require_count(name: str, value: object, lowest: int, highest: float = math.inf) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not lowest <= int(value) <= highest
+    ):
+        top = "up" if highest == math.inf else f"to {highest:,}"
+        raise ValueError(f"{name} must be an integer from {lowest} {top}, got {value!r}.")

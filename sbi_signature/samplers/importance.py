@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from sbi.utils import mcmc_transform
 from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.mixture import StudentMixture
 
@@ -17,6 +17,14 @@ Potential = Callable[[Tensor], Tensor]
 
 MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
 ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
+
+
+class Pool(NamedTuple):
+    """Candidates, with the potential at each and its importance weight."""
+
+    theta: Tensor
+    log_target: Tensor
+    log_weights: Tensor
 
 
 class Resampled(NamedTuple):
@@ -47,19 +55,8 @@ def importance_resample(
             fit a proposal to the pool and add its draws. The paper does not adapt.
     """
     require_counts(num_samples=num_samples, num_candidates=num_candidates)
-    theta = prior.sample((num_candidates,))
-    log_target = evaluate(potential, theta)
-    log_prior = finite_log_prob(prior, theta).double()
-    log_weights = _log_weights(log_target, log_prior)
-    if not log_weights.isfinite().any():
-        raise ValueError(
-            f"The potential is -inf or NaN at all {num_candidates} prior draws. Check "
-            "that it belongs to this prior and that the observation is possible."
-        )
-    wanted = max(2 * num_samples, 500)
-    if adapt and _effective_size(log_weights) < wanted:
-        theta, log_weights = _adapt(potential, prior, theta, log_target, wanted)
-
+    pool = weighted_pool(potential, prior, num_candidates, max(2 * num_samples, 500) * adapt)
+    theta, log_weights = pool.theta, pool.log_weights
     size = _effective_size(log_weights)
     if size < num_samples / 2:
         warnings.warn(
@@ -67,11 +64,33 @@ def importance_resample(
             f"{size:.0f}, so many repeat. Draw more candidates or use MCMC.",
             stacklevel=2,
         )
-    # Systematic resampling repeats a candidate only where its weight demands it.
-    levels = (torch.randperm(num_samples) + torch.rand((), dtype=torch.float64)).double()
+    return Resampled(theta[resample(log_weights, num_samples)], size)
+
+
+def resample(log_weights: Tensor, count: int) -> Tensor:
+    """Systematic resampling, which repeats a candidate only where its weight demands it."""
+    levels = (torch.randperm(count) + torch.rand((), dtype=torch.float64)).double()
     cumulative = log_weights.softmax(0).cumsum(0)
-    chosen = torch.searchsorted(cumulative, levels / num_samples * cumulative[-1])
-    return Resampled(theta[chosen], size)
+    return torch.searchsorted(cumulative, levels / count * cumulative[-1])
+
+
+@torch.no_grad()
+@single_threaded()
+def weighted_pool(
+    potential: Potential, prior: Distribution, num_candidates: int, wanted: int
+) -> Pool:
+    """Prior draws, and then adapted ones until the effective size is `wanted`."""
+    theta = prior.sample((num_candidates,))
+    log_target = evaluate(potential, theta)
+    log_weights = _log_weights(log_target, finite_log_prob(prior, theta).double())
+    if not log_weights.isfinite().any():
+        raise ValueError(
+            f"The potential is -inf or NaN at all {num_candidates} prior draws. Check "
+            "that it belongs to this prior and that the observation is possible."
+        )
+    if _effective_size(log_weights) < wanted:
+        return _adapt(potential, prior, theta, log_target, wanted)
+    return Pool(theta, log_target, log_weights)
 
 
 def _adapt(
@@ -80,9 +99,9 @@ def _adapt(
     theta: Tensor,
     log_target: Tensor,
     wanted: int,
-) -> tuple[Tensor, Tensor]:
+) -> Pool:
     """Grow the pool, weighting each candidate against the mixture of all proposals."""
-    unconstrain = mcmc_transform(prior)
+    unconstrain = unconstraining(prior)
     stage_size = len(theta)
 
     def locate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,7 +114,7 @@ def _adapt(
     proposals: list[StudentMixture] = []
     while _effective_size(log_weights) < wanted and len(proposals) < MAX_STAGES:
         usable = points.isfinite().all(1) & log_weights.isfinite()
-        weights = _tempered(log_weights[usable], 40 * theta.shape[1])
+        weights = _tempered(log_weights[usable], 40 * points.shape[1])
         proposal = StudentMixture.fit(points[usable], weights)
         proposals.append(proposal)
         log_pooled = log_pooled.logaddexp(proposal.log_prob(points) + log_jacobian)
@@ -113,7 +132,7 @@ def _adapt(
         log_pooled = torch.cat([log_pooled, new_pooled])
         log_target = torch.cat([log_target, evaluate(potential, new_theta)])
         log_weights = _log_weights(log_target, log_pooled)
-    return theta, log_weights
+    return Pool(theta, log_target, log_weights)
 
 
 def in_support(prior: Any, theta: Tensor) -> Tensor:

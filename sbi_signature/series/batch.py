@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sbi_signature.series.reading import pad_series
-
 
 @dataclass(frozen=True)
 class SeriesBatch:
@@ -23,10 +21,6 @@ class SeriesBatch:
 
     def __getitem__(self, rows: Any) -> "SeriesBatch":
         return SeriesBatch(self.values[rows], self.times[rows])
-
-    def joined(self, other: "SeriesBatch") -> "SeriesBatch":
-        times = pad_series([*self.times[..., None], *other.times[..., None]], np.float64)
-        return SeriesBatch(pad_series([*self.values, *other.values]), times[..., 0])
 
     @property
     def lengths(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The lengths and gaps that the simulations had, and so that the fit can vouch for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ class Envelope:
             gaps[0] if gaps.any() and (gaps == gaps[0]).all() else None,
         )
 
-    def admit(self, batch: SeriesBatch) -> SeriesBatch:
+    def admit(self, batch: SeriesBatch, label: Callable[[int], str]) -> SeriesBatch:
         """Refuse observations outside the envelope; mask what no simulation shows."""
         shortest, longest = self.lengths
         if batch.lengths.min() < shortest:
@@ -83,7 +84,7 @@ class Envelope:
             values[:, :steps][:, self.shared_gaps[:steps]] = np.nan
         if unseen.any():
             raise ValueError(
-                f"x_o has gaps (NaN) in value channel {np.argwhere(unseen)[0, 1]} of a "
+                f"x_o has gaps (NaN) in {label(np.argwhere(unseen)[0, 1])} of a "
                 f"kind that no simulation has. {FIX}"
             )
         return SeriesBatch(values, batch.times)
@@ -114,7 +115,7 @@ def observe_like(batch: SeriesBatch, template: SeriesBatch, has_stamps: bool) ->
             "simulate longer series."
         )
     times = np.where(template.times <= (ends + slack)[:, None], template.times, np.nan)
-    values = np.full(template.values.shape, np.nan, batch.values.dtype)
+    values = np.full(template.values.shape, np.nan)
     for row, channel in np.ndindex(len(batch), values.shape[2]):
         column = batch.values[row, :, channel]
         # With stamps, read between the simulation's own; without, its gaps remain.
@@ -130,3 +131,17 @@ def observe_like(batch: SeriesBatch, template: SeriesBatch, has_stamps: bool) ->
             "Simulate series that cover the observation."
         )
     return SeriesBatch(values, times)
+
+
+def check_covers(runs: SeriesBatch, observed: SeriesBatch) -> None:
+    """Refuse an observation that spans much more time than the first runs do."""
+    (start, end), (first, last) = (
+        (np.nanmin(one.times), np.nanmax(one.times)) for one in (runs, observed)
+    )
+    # Later runs may be longer, or have other random stamps, so there is some slack.
+    slack = 0.25 * (end - start)
+    if first < start - slack or last > end + slack:
+        raise ValueError(
+            f"x_o spans the times {first:.6g} to {last:.6g} in {observed.lengths.max()} steps, but the "
+            f"simulator's series spans {start:.6g} to {end:.6g}. Crop x_o, or simulate its whole span."
+        )

@@ -1,51 +1,200 @@
 """Convert what users pass into arrays. Simulations and observations both come here."""
 
-from typing import Any
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+
+from sbi_signature.series import tables
+from sbi_signature.series.tables import Column, as_dates, as_numbers, columns_of
+
+EVENTS = (
+    "If these are lists of event times, pass each run's counts in the same bins, as "
+    "np.histogram gives them."
+)
+
+
+class RawSeries(NamedTuple):
+    """One series as it was given, before it is matched to the others.
+
+    Attributes:
+        values: float64. A table's are `(T, d)`, and a plain array's as they came.
+        names: Of a table's columns.
+        times: Sorted: `(2, T)` dates in seconds, in UTC and locally, or `(1, T)` numbers.
+        date_column: The place that the dates had among the columns.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...] | None = None
+    times: np.ndarray | None = None
+    date_column: int | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.names is None and self.times is None
+
+
+FAILED = RawSeries(np.empty((0, 0)))
 
 
 def to_array(value: Any, name: str, dtype: type = np.float64) -> np.ndarray:
     """Copy a tensor, array, frame or nested list of numbers into a new array."""
     try:
-        if isinstance(value, list | tuple) and any(map(torch.is_tensor, value)):
-            value = [to_array(item, name) for item in value]
-        elif torch.is_tensor(value):
-            value = value.detach().cpu()
-            value = value.numpy() if value.is_complex() else value.double().numpy()
-        elif hasattr(value, "to_numpy"):
-            value = value.astype("float64").to_numpy()  # Nullable columns become NaN.
-        elif np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        if value is None or np.asarray(value).dtype.kind not in "biufO":
-            raise TypeError("its entries are not real numbers")
+        if value is None or isinstance(value, Mapping):
+            raise TypeError("it is not an array")
+        if isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value):
+            value = [np.nan if item is None else to_array(item, name) for item in value]
         with np.errstate(over="ignore"):
-            return np.array(value, dtype=dtype, order="C")
+            return as_numbers(value, "it").astype(dtype, "C", copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Cannot read {name}, of type {type(value).__name__}: {error}. Expected a "
-            "tensor, array, frame or list of real numbers. Drop text columns, and give "
-            "dates as numbers, such as days since the start."
+            "tensor, array, table or list of real numbers."
         ) from error
 
 
-def split_series(x: Any, name: str, channels_first: bool = False) -> list[np.ndarray]:
-    """A batch of series, as one float64 `(T, d)` array each."""
+def read_column(column: Column, index: int, name: str) -> np.ndarray:
+    try:
+        return as_numbers(column.values, f"Column {column.name or index!r} of {name}")
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{error}. Expected real numbers: convert or drop text, mark gaps with NaN, "
+            "and parse dates into a date type."
+        ) from error
+
+
+def read_one(x: Any, name: str) -> RawSeries:
+    """One series, from an array or from a table with a row for each step."""
+    if x is None or isinstance(x, RawSeries):
+        return FAILED if x is None else x
+    if (columns := columns_of(x)) is None:
+        return RawSeries(to_array(x, name))
+    series = read_table(columns, name)[0]
+    if len(series) != 1:
+        raise ValueError(f"{name} holds {len(series)} series. Expected one.")
+    return series[0]
+
+
+def read_many(x: Any, name: str) -> tuple[list[RawSeries], list[Any] | None]:
+    """A batch of series, with the runs' labels if a long table gives any."""
     is_ragged = isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1
     if isinstance(x, list | tuple) or is_ragged:
-        series = [to_array(item, f"series {i} of {name}") for i, item in enumerate(x)]
-    else:
-        series = list(np.atleast_1d(to_array(x, name)))
+        return [read_one(item, f"series {i} of {name}") for i, item in enumerate(x)], None
+    if (columns := columns_of(x)) is not None:
+        is_frame = tables.library_of(x) in ("pandas", "polars")
+        if not is_frame or _keys(columns, name)[0] is not None:
+            series, labels = read_table(columns, name)
+            if labels is not None or np.ndim(columns[-1].values) == 2:
+                return series, labels
+        if not is_frame or any(as_dates(column) is not None for column in columns):
+            raise ValueError(
+                f"{name} is one table with a row for each step, so it is unclear where "
+                "each run is. Pass a list of tables, or add a column named 'run'."
+            )
+        if (dates := as_dates(Column(None, x.columns))) is not None:
+            return [
+                _in_order(row[:, None], None, dates, None, name) for row in to_array(x, name)
+            ], None
+        x = np.stack(
+            [read_column(c, i, name) for i, c in enumerate(columns) if not c.is_key], 1
+        )
+    return [RawSeries(row) for row in np.atleast_1d(to_array(x, name))], None
+
+
+def _keys(columns: list[Column], name: str) -> tuple[int | None, int | None]:
+    """The places of the column that tells runs apart, and of that which tells steps apart."""
+    words = [str(column.name).lower() for column in columns]
+    dated = [i for i, column in enumerate(columns) if as_dates(column) is not None]
+    keys = [i for i, column in enumerate(columns) if column.is_key]
+    runs = [i for i, word in enumerate(words) if word in tables.RUN_NAMES]
+    steps = dated or [i for i, word in enumerate(words) if word in tables.STEP_NAMES]
+    if len(keys) == 2:
+        steps = (
+            dated or [i for i in steps if i in keys] or [i for i in keys if i not in runs][-1:]
+        )
+        runs = [i for i in keys if i not in steps]
+    elif not steps:
+        runs = [i for i in runs if i not in keys]  # A row for each run, not a long table.
+    if len(dated) > 1 or len(keys) > 2 or len(runs) > 1 or (runs and len(steps) != 1):
+        listed = ", ".join(
+            repr(columns[i].name) for i in sorted({*dated, *keys, *runs, *steps})
+        )
+        raise ValueError(
+            f"It is unclear which of {listed} in {name} are the run and the time. Keep "
+            "one column of dates or named 'step', and at most one named 'run'."
+        )
+    return (runs[0] if runs else None), (steps[0] if dated or runs else None)
+
+
+def read_table(columns: list[Column], name: str) -> tuple[list[RawSeries], list[Any] | None]:
+    """The series in a table. Columns with two axes hold a row for each run."""
+    run, step = _keys(columns, name)
+    times, place = None, None
+    if step is not None:
+        times = as_dates(columns[step])
+        times = read_column(columns[step], step, name)[None] if times is None else times
+        if not columns[step].is_key:
+            place = sum(not c.is_key and i != run for i, c in enumerate(columns[:step]))
+    kept = [c for i, c in enumerate(columns) if not c.is_key and i not in (run, step)]
+    arrays = [read_column(column, index, name) for index, column in enumerate(kept)]
+    shapes = {array.shape for array in arrays}
+    if len(shapes) != 1 or arrays[0].ndim not in (1, 2):
+        raise ValueError(
+            f"The columns of {name} have shapes {sorted(shapes)}. Expected at least one, "
+            "all of shape (T,), or (N, T) for N runs."
+        )
+    values, names = np.stack(arrays, -1), None
+    if kept[0].name is not None:
+        names = tuple(str(column.name) for column in kept)
+        tables.match_names(names, None, name, "channel")
+    if times is not None and times.shape[1:] != values.shape[-2:-1]:
+        raise ValueError(
+            f"{name} has times of shape {times.shape[1:]} for {values.shape[-2]} steps."
+        )
+    if run is None or times is None:
+        return [
+            _in_order(one, names, times, place, name)
+            for one in values.reshape(-1, *values.shape[-2:])
+        ], None
+    labels, owners = np.unique(tables.as_numpy(columns[run].values), return_inverse=True)
+    groups = np.split(np.argsort(owners, kind="stable"), np.bincount(owners).cumsum()[:-1])
+    return [
+        _in_order(values[rows], names, times[:, rows], place, f"run {label!r} of {name}")
+        for label, rows in zip(labels.tolist(), groups, strict=True)
+    ], labels.tolist()
+
+
+def _in_order(
+    values: np.ndarray, names: Any, times: np.ndarray | None, place: int | None, name: str
+) -> RawSeries:
+    if times is None or not len(values):
+        return RawSeries(values, names)
+    order = np.argsort(times[0])
+    faults = {"has no time": np.isnan(times[0]), "repeats a time": np.zeros(len(order), bool)}
+    faults["repeats a time"][order[1:]] = np.diff(times[0, order]) == 0
+    for fault, rows in faults.items():
+        if rows.any():
+            raise ValueError(
+                f"{name} {fault} in row(s) {name_rows(rows)}. Give each row a time of its "
+                "own: add the time zone if clocks change, and a column 'run' for several series."
+            )
+    return RawSeries(values[order], names, times[:, order], place)
+
+
+def as_matrices(series: list[np.ndarray], name: str) -> list[np.ndarray]:
+    """Check that all are `(T,)` or `(T, d)` with one d, and give each a channel axis."""
     if not series:
         raise ValueError(f"{name} holds no series. Expected shape (N, T) or (N, T, d).")
     for index, one in enumerate(series):
         if one.ndim not in (1, 2) or one.size == 0:
             raise ValueError(
                 f"Series {index} of {name} has shape {one.shape}. Expected {name} of "
-                "shape (N, T) or (N, T, d), or a list of N series of shape (T,) or (T, d)."
+                "shape (N, T) or (N, T, d), or a list of N series of shape (T,) or (T, d). "
+                + EVENTS
+                * (one.shape == (0,))
             )
-        series[index] = one[:, None] if one.ndim == 1 else one.T if channels_first else one
+        series[index] = one[:, None] if one.ndim == 1 else one
         if series[index].shape[1] != series[0].shape[1]:
             raise ValueError(
                 f"Series {index} of {name} has {series[index].shape[1]} channel(s) and "
@@ -55,7 +204,14 @@ def split_series(x: Any, name: str, channels_first: bool = False) -> list[np.nda
     return series
 
 
-def pad_series(series: list[np.ndarray], dtype: type = np.float32) -> np.ndarray:
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """As float32, which sbi uses, unless that would lose anything."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32, copy=False)
+    return single if np.array_equal(single, values, equal_nan=True) else values
+
+
+def pad_series(series: list[np.ndarray], dtype: type = np.float64) -> np.ndarray:
     """Stack `(T, d)` arrays into `(N, longest, d)`, padding with NaN."""
     shape = len(series), max(map(len, series)), series[0].shape[1]
     padded: np.ndarray = np.full(shape, np.nan, dtype)
@@ -65,8 +221,8 @@ def pad_series(series: list[np.ndarray], dtype: type = np.float32) -> np.ndarray
     return padded
 
 
-def stack_series(x: Any, name: str, dtype: type = np.float32) -> np.ndarray:
-    return pad_series(split_series(x, name), dtype)
+def stack_series(x: Any, name: str, dtype: type = np.float64) -> np.ndarray:
+    return pad_series(as_matrices([one.values for one in read_many(x, name)[0]], name), dtype)
 
 
 def name_rows(mask: np.ndarray) -> str:
@@ -74,3 +230,13 @@ def name_rows(mask: np.ndarray) -> str:
     rows = np.flatnonzero(mask)
     more = f" and {len(rows) - 8} more" if len(rows) > 8 else ""
     return ", ".join(map(str, rows[:8])) + more
+
+
+def digest(*arrays: np.ndarray | None) -> str:
+    """A short name for these values."""
+    parts = (
+        np.nan_to_num(array.astype(np.float64), nan=np.pi).tobytes()
+        for array in arrays
+        if array is not None
+    )
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]

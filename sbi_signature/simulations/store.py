@@ -7,16 +7,21 @@ import numpy as np
 
 from sbi_signature.runtime.limits import check_size
 from sbi_signature.series.format import SeriesFormat
-from sbi_signature.series.reading import name_rows, pad_series, to_array
+from sbi_signature.series.reading import RawSeries, read_many
+from sbi_signature.simulations.theta import Names, pair_runs, read_theta
 
 
 class Simulations(NamedTuple):
-    """theta `(N, P)`, x `(N, T, d)` padded with NaN, and two labels for each run."""
+    """theta `(N, P)`, x `(N, T, d)` padded with NaN, and two labels for each run.
+
+    `key` names a run that the ledger tracks. Those are ordered by it, not by arrival.
+    """
 
     theta: np.ndarray
     x: np.ndarray
     failed: np.ndarray
     rounds: np.ndarray
+    key: str = ""
 
 
 @dataclass
@@ -26,53 +31,76 @@ class SimulationStore:
     format: SeriesFormat
     batches: list[Simulations] = field(default_factory=list)
     has_channel_axis: bool = True
+    parameter_names: Names = None
 
     @property
     def last_round(self) -> int:
         return max((int(batch.rounds[0]) for batch in self.batches), default=0)
 
-    def append(
-        self, theta: Any, x: Any, num_parameters: int | None, exclude: bool, round_: int
-    ) -> Simulations:
-        theta = to_array(theta, "theta", np.float32)
-        theta = theta[:, None] if theta.ndim == 1 else theta
-        if self.batches:
-            num_parameters = self.batches[0].theta.shape[1]
-        if theta.ndim != 2 or theta.shape[1] != (num_parameters or theta.shape[1]):
-            raise ValueError(
-                f"theta has shape {theta.shape}. Expected (N, {num_parameters or 'P'}): "
-                "one row per simulation, one column per parameter of the prior."
-            )
-        if (invalid := ~np.isfinite(theta).all(1)).any():
-            raise ValueError(
-                f"theta holds NaN or Inf in row(s) {name_rows(invalid)}. Expected finite "
-                "parameters: drop those rows from theta and x."
-            )
-        if not isinstance(round_, int | np.integer) or round_ < 0:
-            raise ValueError(f"from_round must be an integer from 0 up, got {round_!r}.")
+    @property
+    def num_runs(self) -> int:
+        return sum(len(batch.theta) for batch in self.batches)
+
+    @property
+    def num_valid(self) -> int:
+        return self.num_runs - sum(np.count_nonzero(batch.failed) for batch in self.batches)
+
+    def read(
+        self, theta: Any, x: Any, num_parameters: int | None
+    ) -> tuple[np.ndarray, Names, list[RawSeries]]:
+        """Theta, its names, and the series of each row."""
+        size = self.batches[0].theta.shape[1] if self.batches else num_parameters
+        theta, names, labels = read_theta(theta, self.parameter_names, size)
         shape = tuple(getattr(x, "shape", ()))
-        if len(shape) in (2, 3):  # Before any copy of a huge array is made.
+        if len(shape) in (2, 3) and not hasattr(x, "columns"):  # Before a huge array is copied.
             steps, channels = (*shape, 1)[1:3]
             if self.format.channels_first and len(shape) == 3:
                 steps, channels = channels, steps
             check_size((shape[0], steps, channels), theta.shape[1])
-        padded, failed = self.format.read_simulations(x, exclude)
-        if len(padded) != len(theta):
+        series, runs = read_many(x, "x")
+        if len(series) != len(theta):
             raise ValueError(
-                f"theta has {len(theta)} rows but x has {len(padded)} series. Expected "
+                f"theta has {len(theta)} rows but x has {len(series)} series. Expected "
                 "one series for each row of theta, along the first axis of x."
             )
-        if self.batches and padded.shape[2] != self.batches[0].x.shape[2]:
+        return (
+            theta,
+            names,
+            series if runs is None else [series[i] for i in pair_runs(labels, runs)],
+        )
+
+    def check(
+        self, theta: np.ndarray, series: list[RawSeries], exclude: bool
+    ) -> tuple[SeriesFormat, np.ndarray, np.ndarray]:
+        """The format after these series, the series padded, and which of them failed."""
+        shapes = [batch.x.shape for batch in self.batches if batch.x.size]
+        series_format = self.format.learned_from(series, is_first=not shapes)
+        padded, failed = series_format.read_simulations(series, exclude)
+        if shapes and padded.size and padded.shape[2] != shapes[0][2]:
             raise ValueError(
                 f"x has {padded.shape[2]} channel(s), but the earlier simulations have "
-                f"{self.batches[0].x.shape[2]}. Append the same channels each time."
+                f"{shapes[0][2]}. Append the same channels each time."
             )
-        shapes = np.array([padded.shape, *(batch.x.shape for batch in self.batches)])
-        check_size((shapes[:, 0].sum(), *shapes[:, 1:].max(0)), theta.shape[1])
-        if not self.batches:
-            self.has_channel_axis = (len(shape) != 2) and to_array(x[0], "x").ndim == 2
-        self.batches.append(Simulations(theta, padded, failed, np.full(len(theta), round_)))
-        return self.batches[-1]
+        sizes = np.array([padded.shape, *shapes])
+        check_size((sizes[:, 0].sum(), *sizes[:, 1:].max(0)), theta.shape[1])
+        return series_format, padded, failed
+
+    def add(
+        self,
+        theta: np.ndarray,
+        series: list[RawSeries],
+        exclude: bool,
+        round_: int,
+        key: str = "",
+    ) -> None:
+        series_format, padded, failed = self.check(theta, series, exclude)
+        if padded.size:
+            if not any(batch.x.size for batch in self.batches):
+                self.has_channel_axis = series[int(failed.argmin())].values.ndim == 2
+            self.format = series_format
+        self.batches.append(
+            Simulations(theta, padded, failed, np.full(len(theta), round_), key)
+        )
 
     def since(self, first_round: int) -> Simulations:
         batches = [batch for batch in self.batches if batch.rounds[0] >= first_round]
@@ -80,8 +108,16 @@ class SimulationStore:
             raise NoSimulationsError(
                 "No simulations found. Call .append_simulations(theta, x) first."
             )
-        theta, x, failed, rounds = zip(*batches, strict=True)
-        padded = x[0] if len(x) == 1 else pad_series([one for part in x for one in part])
+        theta, x, failed, rounds, _ = zip(
+            *sorted(batches, key=lambda batch: batch.key), strict=True
+        )
+        padded = x[0]
+        if len(x) > 1:
+            shape = sum(map(len, x)), *np.max([part.shape[1:] for part in x], 0)
+            padded, row = np.full(shape, np.nan, np.result_type(*{part.dtype for part in x})), 0
+            for part in x:
+                padded[row : row + len(part), : part.shape[1], : part.shape[2]] = part
+                row += len(part)
         return Simulations(
             np.vstack(theta), padded, np.concatenate(failed), np.concatenate(rounds)
         )

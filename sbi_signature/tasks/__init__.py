@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_signature.tasks import (
+    arma,
     brock_hommes,
     forced_var,
     gse,
+    lynx,
     ma2,
     ou,
     predator_prey,
@@ -24,6 +26,8 @@ _BUILDERS: dict[str, Callable[..., Task]] = {
     "forced_var": forced_var.build,
     "brock_hommes": brock_hommes.build,
     "spiking_neuron": spiking_neuron.build,
+    "lynx": lynx.build,
+    "arma": arma.build,
 }
 TASK_NAMES = tuple(_BUILDERS)
 

@@ -1,6 +1,7 @@
 """sbi's append, train and build_posterior, around a recipe in place of SGD."""
 
 import inspect
+import os
 import time
 import warnings
 from typing import Any, Self
@@ -10,24 +11,43 @@ import torch
 from sbi.inference import NRE_A
 from torch import Tensor
 
+from sbi_signature.design.planner import plan_round, recent_theta, target_of
 from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.default.recipe import DefaultRecipe
-from sbi_signature.fitting.interface import Fit, Recipe
+from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
 from sbi_signature.fitting.paper.recipe import PaperRecipe
-from sbi_signature.fitting.problem import Problem, prepare_problem
+from sbi_signature.fitting.problem import Observed, Problem, is_trainable, prepare_problem
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.parameters.priors import prepare_prior
-from sbi_signature.runtime.progress import progress_bar
+from sbi_signature.parameters.priors import names_of, prepare_prior
+from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
+from sbi_signature.runtime.progress import progress_bar, unwatched
 from sbi_signature.runtime.seeding import draw_seed, seeded
-from sbi_signature.series.format import SeriesFormat
+from sbi_signature.series.format import SeriesFormat, raw_observations
+from sbi_signature.series.noise import check_noise
+from sbi_signature.simulations.folder import Record, RunsFolder
+from sbi_signature.simulations.ledger import Ledger
 from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.theta import label_parameters
 from sbi_signature.trainers.sbi_private import SbiHooks, set_estimator, tracker_of
+
+OTHER_NRE_OPTIONS = ("num_atoms", "num_classes", "gamma", "regularization_strength")
+MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.
+
+
+def _solver_device(device: Any) -> str:
+    """Only CUDA can solve the kernel elsewhere. For any other device the CPU will do."""
+    name = str(device or "cpu")
+    if name == "gpu":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return "cpu" if name.partition(":")[0] in ("cpu", "mps") else name
 
 
 class KernelTrainer(SbiHooks, NRE_A):
     """What SignatuRE and K2RE share: everything but the kernel."""
+
+    _planning_fit: tuple[int, KernelRatioEstimator | None] = (0, None)
 
     def __init__(
         self,
@@ -39,18 +59,22 @@ class KernelTrainer(SbiHooks, NRE_A):
         tracker: Any = None,
         show_progress_bars: bool = True,
         seed: int | None = None,
-        time_channel: int | None = None,
+        time_channel: int | str | None = None,
         allow_missing: bool = False,
         channels_first: bool = False,
         backend: str | None = None,
+        x_o: Any = None,
+        noise: Any = "auto",
+        runs: str | os.PathLike[str] | None = None,
     ) -> None:
         """Set up the trainer.
 
         Args:
-            prior: A torch or frozen scipy distribution, or a list of them.
+            prior: A torch or frozen scipy distribution, or a list of them, or a dict
+                from names to one-dimensional ones.
             classifier: Accepted as in NRE_A, and ignored with a warning.
             device: Where the signature kernel is solved. The rest runs on the CPU.
-            logging_level: As in NRE_A.
+            logging_level: Accepted as in sbi 0.28, where it has no effect either.
             tracker: An sbi tracker. Without one, nothing is logged to disk.
             show_progress_bars: Whether `train` and `diagnose` show their progress.
             seed: Makes `train` reproducible, without touching global random state.
@@ -60,27 +84,87 @@ class KernelTrainer(SbiHooks, NRE_A):
             channels_first: Series are shaped (channels, steps).
             backend: The signature kernel's solver: "numba", "pysiglib" or "sigkernel".
                 The default is "numba" on the CPU, and "pysiglib" on CUDA.
+            x_o: The observation. `propose` chooses runs for it, and it is the default
+                of the posteriors.
+            noise: What separates a measured series from the simulator's output. None for
+                nothing; a standard deviation, or one for each channel; "infer" for error
+                of unknown size; "auto" to infer it only if the runs do not explain `x_o`.
+            runs: A folder in which every proposal and result is kept, and from which
+                earlier ones are read.
         """
-        if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-            raise ValueError(f"seed must be an integer from 0 up, or None; got {seed!r}.")
+        require_count("seed", 0 if seed is None else seed, 0)
         if classifier is not None:
             warnings.warn(
                 f"classifier has no effect: {type(self).__name__} fits its own.", stacklevel=2
             )
-        device = "cuda" if device == "gpu" else str(device)
+        device = _solver_device(device)
         backend = backend or ("numba" if device == "cpu" else "pysiglib")
         self._recipe: Recipe = DefaultRecipe(self._make_kernel(backend, device))
         self._store = SimulationStore(SeriesFormat(time_channel, allow_missing, channels_first))
+        self._store.parameter_names = names_of(prior)
         self._checked_prior = None if prior is None else prepare_prior(prior)
+        self._x_o = None if x_o is None else raw_observations(x_o)
+        self._noise, self._ledger = check_noise(noise), Ledger(self._store)
+        if runs is not None:
+            size = self._required_prior("runs").event_shape.numel()
+            self._ledger.folder = RunsFolder(runs, size, self._store.parameter_names)
+            self._ledger.sync()
         with seeded(seed):  # sbi draws from the prior to find its device.
             super().__init__(
-                self._checked_prior,
-                logging_level=logging_level,
-                tracker=tracker,
-                show_progress_bars=show_progress_bars,
+                self._checked_prior, tracker=tracker, show_progress_bars=show_progress_bars
             )
         self._seed, self._show_progress = seed, show_progress_bars
         self._train_options: dict[str, Any] = {"first_round": 0, "observed_like": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A trainer from the release 22157bd had no observation, noise or ledger."""
+        super().__setstate__(
+            {"_x_o": None, "_noise": None, "_ledger": Ledger(state["_store"])} | state
+        )
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """From a dict prior or a table of theta. Otherwise "θ[0]", "θ[1]" and so on."""
+        batches, prior = self._store.batches, self._checked_prior
+        size = (
+            batches[0].theta.shape[1] if batches else prior.event_shape.numel() if prior else 0
+        )
+        return label_parameters(self._store.parameter_names, size)
+
+    @property
+    def pending(self) -> Tensor:
+        """The theta `(n, P)` that were proposed and have not come back."""
+        self._ledger.sync()
+        theta = np.array([one.theta for one in self._ledger.pending], np.float32)
+        return torch.from_numpy(theta.reshape(len(theta), len(self.parameter_names)))
+
+    def propose(self, num_simulations: int) -> Tensor:
+        """Where to run next: `(num_simulations, P)`, none of it proposed before.
+
+        The first runs fill the prior's space. Once 10 valid ones are back, and if the
+        trainer has an `x_o`, it fits them and goes where the posterior is.
+        """
+        require_count("num_simulations", num_simulations, 1, MAX_SIMULATIONS)
+        with self._ledger.lock("proposing"):
+            return torch.from_numpy(
+                np.stack([one.theta for one in self._plan(num_simulations)])
+            )
+
+    def _plan(self, count: int) -> list[Record]:
+        prior, seed, estimator = self._required_prior("propose"), self._next_seed(), None
+        self._ledger.sync()
+        if self._x_o is not None and is_trainable(self._store):
+            known, estimator = self._planning_fit
+            if known != self._store.num_runs:
+                problem = self._prepare(**self._train_options)
+                rows = shuffled_rows(problem.data, np.random.default_rng(seed))[
+                    :MAX_PLANNING_RUNS
+                ]
+                estimator = self._estimator_of(problem, problem.fit(unwatched, rows))
+                self._planning_fit = self._store.num_runs, estimator
+        records = plan_round(self._ledger, prior, count, seed, estimator, self._observation)
+        self._ledger.propose(records)
+        return records
 
     @staticmethod
     def _make_kernel(backend: str, device: str) -> SignatureKernel | K2Kernel:
@@ -125,23 +209,28 @@ class KernelTrainer(SbiHooks, NRE_A):
         """Store simulations. If they are refused, those stored before are kept.
 
         Args:
-            theta: `(N, P)`, or `(N,)` for one parameter.
-            x: `(N, T)`, `(N, T, d)`, or a list of N series of any lengths.
+            theta: `(N, P)`, `(N,)` for one parameter, or a table.
+            x: `(N, T)`, `(N, T, d)`, a list of N series or tables, or one long table.
             exclude_invalid_x: Treat runs with NaN or Inf as failed. Their theta stay
                 as evidence of where the simulator fails.
-            from_round: 0 for the first round; later rounds as in sbi.
+            from_round: 0 for the first round; later rounds as in sbi. Theta from
+                `propose` know their own.
             algorithm: Unused; accepted as in sbi.
             data_device: Unused; simulations stay on the CPU.
         """
         prior = self._checked_prior
         num_parameters = None if prior is None else prior.event_shape.numel()
-        self._store.append(theta, x, num_parameters, exclude_invalid_x, from_round)
+        require_count("from_round", from_round, 0)
+        theta, names, series = self._store.read(theta, x, num_parameters)
+        self._ledger.append(theta, series, exclude_invalid_x, int(from_round))
+        self._store.parameter_names = names
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The valid runs: theta, x padded with NaN, and which came in round 0."""
-        theta, x, failed, rounds = self._store.since(starting_round)
-        parts = theta, self._store.as_given(x), (rounds == 0)[:, None]
+        self._ledger.sync()
+        theta, x, failed, rounds, _ = self._store.since(starting_round)
+        parts = theta, self._store.as_given(x).astype(np.float32), (rounds == 0)[:, None]
         theta_kept, x_kept, masks = (torch.from_numpy(part[~failed]) for part in parts)
         return theta_kept, x_kept, masks
 
@@ -162,22 +251,28 @@ class KernelTrainer(SbiHooks, NRE_A):
             discard_prior_samples: Leave out round 0, if there are later rounds.
             show_train_summary: Print the held-out loss and what was selected.
             retrain_from_scratch: Every fit starts from scratch.
-            sgd_options: NRE_A's other options are accepted, and have no effect.
+            sgd_options: The other options of sbi's NRE trainers are accepted, and have no effect.
         """
+        of_others = [
+            name for name in OTHER_NRE_OPTIONS if sgd_options.pop(name, None) is not None
+        ]
         given = inspect.signature(NRE_A.train).bind(self, *sgd_args, **sgd_options)
-        if ignored := list(given.arguments)[1:]:
+        if ignored := list(given.arguments)[1:] + of_others:
             warnings.warn(
                 f"These options have no effect, since {type(self).__name__} does not "
                 f"train by gradient descent: {', '.join(ignored)}.",
                 stacklevel=2,
             )
+        self._ledger.sync()
         first_round = int(discard_prior_samples and self._store.last_round > 0)
         options = {"first_round": first_round, "observed_like": observed_like}
         started = time.perf_counter()
         problem = self._prepare(**options)
+        for note in problem.notes:
+            warnings.warn(note, stacklevel=2)
         with progress_bar("Training", self._show_progress) as progress:
             fit = problem.fit(progress)
-        estimator = KernelRatioEstimator.of(problem, fit.model)
+        estimator = self._estimator_of(problem, fit)
         set_estimator(self, estimator)
         self._train_options = options
         self._record(fit, time.perf_counter() - started, show_train_summary)
@@ -189,24 +284,50 @@ class KernelTrainer(SbiHooks, NRE_A):
         It uses the options of the latest `train`, and takes about 4 times as long.
 
         Args:
-            x_o: An observation, to check whether it looks like the simulations.
+            x_o: An observation, to check whether it looks like the simulations. The
+                default is the trainer's.
         """
-        if self._checked_prior is None:
-            raise ValueError("diagnose needs a prior. Pass one when you build the trainer.")
+        prior, x_o = self._required_prior("diagnose"), self._observation if x_o is None else x_o
+        self._ledger.sync()
         problem = self._prepare(**self._train_options)
         with progress_bar("Diagnosing", self._show_progress) as progress:
-            return diagnose(problem, self._checked_prior, x_o, progress)
+            return diagnose(problem, prior, x_o, progress)
+
+    def build_posterior(self, *args: Any, **options: Any) -> Any:
+        """One of sbi's posteriors, with the arguments of `NRE_A.build_posterior`."""
+        if "estimator" in options:
+            options["density_estimator"] = options.pop("estimator")
+        posterior = super().build_posterior(*args, **options)
+        return posterior if self._x_o is None else posterior.set_default_x(self._observation)
+
+    @property
+    def _observation(self) -> Any:
+        """`x_o` as it was read. A plain array's axes are told apart only by the simulations."""
+        is_array = self._x_o is not None and len(self._x_o) == 1 and self._x_o[0].is_plain
+        return self._x_o[0].values if self._x_o and is_array else self._x_o
+
+    def _required_prior(self, purpose: str) -> Any:
+        if self._checked_prior is None:
+            raise ValueError(f"{purpose} needs a prior. Pass one when you build the trainer.")
+        return self._checked_prior
+
+    def _next_seed(self) -> int:
+        return draw_seed() if self._seed is None else int(self._seed)
 
     def _prepare(self, first_round: int, observed_like: Any) -> Problem:
-        seed = draw_seed() if self._seed is None else int(self._seed)
+        recent = recent_theta(self._ledger, target_of(self._store, self._observation))
+        observed = Observed(self._observation, observed_like, self._noise, recent)
         return prepare_problem(
             self._store,
             self._checked_prior,
             self._recipe,
-            seed,
+            self._next_seed(),
             first_round,
-            observed_like,
+            observed,
         )
+
+    def _estimator_of(self, problem: Problem, fit: Fit) -> KernelRatioEstimator:
+        return KernelRatioEstimator.of(problem, fit, target_of(self._store, self._observation))
 
     def _record(self, fit: Fit, seconds: float, show: bool) -> None:
         """Fill sbi's summary, counting a fit as one epoch."""
@@ -217,7 +338,7 @@ class KernelTrainer(SbiHooks, NRE_A):
             "training_loss": fit.training_loss,
             "epoch_durations_sec": seconds,
         }
-        for name, value in (metrics | {"selected": fit.selected}).items():
+        for name, value in (metrics | {"converged": True, "selected": fit.selected}).items():
             self.summary.setdefault(name, []).append(value)
         tracker = tracker_of(self)
         tracker.log_metrics(metrics, step=len(self.summary["selected"]))

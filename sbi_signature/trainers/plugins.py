@@ -1,5 +1,6 @@
 """Our fit inside sbi's own trainers: as an NRE classifier, or as an NPE embedding."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -11,18 +12,18 @@ from torch import Tensor, nn
 
 from sbi_signature.estimators.encoder import SeriesEncoder
 from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.features.bank import KernelBank
-from sbi_signature.fitting.default.locator import Location, Locator
-from sbi_signature.fitting.default.recipe import DefaultRecipe, shuffled_rows
+from sbi_signature.estimators.state import HoldsFit
+from sbi_signature.fitting.default.recipe import DefaultRecipe
+from sbi_signature.fitting.default.summaries import LocationFeatures
 from sbi_signature.fitting.failures import FlatModel
+from sbi_signature.fitting.interface import shuffled_rows
 from sbi_signature.fitting.problem import Problem, prepare_problem
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.runtime.progress import unwatched
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
-from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
+from sbi_signature.series.reading import name_rows
 from sbi_signature.simulations.store import SimulationStore
 from sbi_signature.trainers.kernel import K2RE, SignatuRE
 
@@ -42,8 +43,17 @@ def _problem(
 ) -> Problem:
     """sbi passes no prior here, so the simulated theta stand in for it."""
     store = SimulationStore(series_format)
-    store.append(theta, x, None, exclude=False, round_=0)
-    return prepare_problem(store, None, recipe, draw_seed() if seed is None else seed)
+    theta, _, series = store.read(theta, x, None)
+    if (invalid := np.array([not np.isfinite(one.values).all() for one in series])).any():
+        raise ValueError(
+            f"x holds NaN or Inf in row(s) {name_rows(invalid)}, which sbi's own trainers "
+            "cannot take. Drop those runs, or use SignatuRE, which reads gaps and failed runs."
+        )
+    store.add(theta, series, exclude=False, round_=0)
+    problem = prepare_problem(store, None, recipe, draw_seed() if seed is None else seed)
+    for note in problem.notes:
+        warnings.warn(note, stacklevel=3)
+    return problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +79,7 @@ class _KernelClassifierConfig(ClassifierConfigBase):
         series_format = SeriesFormat(self.time_channel, False, self.channels_first)
         recipe = DefaultRecipe(self._KERNEL)
         problem = _problem(batch_input, batch_condition, recipe, series_format, self.seed)
-        estimator = KernelRatioEstimator.of(problem, problem.fit(unwatched).model)
+        estimator = KernelRatioEstimator.of(problem, problem.fit(unwatched))
         estimator.offset.requires_grad_(True)
         estimator.encode(torch.as_tensor(batch_condition))  # Cached for every epoch.
         return estimator
@@ -90,28 +100,7 @@ class K2ClassifierConfig(_KernelClassifierConfig):
     _KERNEL = K2Kernel()
 
 
-@dataclass(frozen=True)
-class _LocationFeatures:
-    """Each informed parameter's posterior centre and log spread."""
-
-    bank: KernelBank
-    locator: Locator
-    mean: np.ndarray
-    sd: np.ndarray
-
-    @staticmethod
-    def raw(location: Location) -> np.ndarray:
-        return np.hstack([location.centre, np.log(location.whitening.diagonal(0, 1, 2))])
-
-    def standardised(self, location: Location) -> Tensor:
-        return torch.from_numpy((self.raw(location) - self.mean) / self.sd)
-
-    def encode(self, series: SeriesBatch) -> Tensor:
-        with single_threaded():
-            return self.standardised(self.locator(self.bank(series)))
-
-
-class SignatureEmbedding(nn.Module):
+class SignatureEmbedding(HoldsFit):
     """SignatuRE's learned summaries, as a fixed `embedding_net` for NPE.
 
     The series that it was built from map to their held-out summaries, so the flow
@@ -146,17 +135,28 @@ class SignatureEmbedding(nn.Module):
         rows = shuffled_rows(problem.data, rng)
         with single_threaded():
             located = recipe.locate(problem.data[rows], rng, unwatched)
-        envelope = Envelope.of(problem.data.series)
-        self.encoder = SeriesEncoder(FlatModel(), series_format, envelope)
+        self.encoder = SeriesEncoder(FlatModel(), problem.format, problem.envelope)
         codes = self.encoder.model.encode(problem.data.series)
         if located is not None:
-            bank, _, locator, location = located
-            raw = _LocationFeatures.raw(location)
-            features = _LocationFeatures(bank, locator, raw.mean(0), raw.std(0) + 1e-3)
+            bank, locator, location = located
+            raw = LocationFeatures.raw(location)
+            features = LocationFeatures(bank, locator, raw.mean(0), raw.std(0) + 1e-3)
             self.encoder.model = features  # type: ignore[assignment]
             codes = features.standardised(location)
-        self.encoder.pin(self.encoder.with_batch_axis(x)[rows], codes)
-        self._raw = self.encoder.with_batch_axis(x)
+        self._raw = self.encoder.with_batch_axis(x).float()
+        self.encoder.pin(self._raw[rows], codes)
+
+    def _parts(self) -> dict[str, Any]:
+        encoder = self.encoder
+        parts = encoder.model, encoder.format, encoder.envelope
+        return {"encoder": parts, "series": self._raw, "codes": encoder(self._raw)}
+
+    def _take(self, **parts: Any) -> None:
+        self.encoder, self._raw = SeriesEncoder(*parts["encoder"]), parts["series"]
+        self.encoder.pin(self._raw, parts["codes"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle_embedding, (self.get_extra_state(),)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.encoder.with_batch_axis(x)
@@ -166,6 +166,14 @@ class SignatureEmbedding(nn.Module):
                 'Pass z_score_condition="none" to the density estimator\'s config.'
             )
         return self.encoder(x).float()
+
+
+def unpickle_embedding(state: Tensor) -> SignatureEmbedding:
+    """Pickles name this function, so it must stay importable from here."""
+    embedding = SignatureEmbedding.__new__(SignatureEmbedding)
+    nn.Module.__init__(embedding)
+    embedding.set_extra_state(state)
+    return embedding
 
 
 def _is_z_scored_copy(batch: Tensor, raw: Tensor) -> bool:

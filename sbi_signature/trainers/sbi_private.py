@@ -6,16 +6,17 @@ from typing import Any
 from sbi.inference import NRE_A
 from sbi.inference import posteriors as sbi_posteriors
 from sbi.neural_nets.ratio_estimators import RatioEstimator
-from sbi.utils import mcmc_transform
 from torch.distributions import Distribution
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.parameters.priors import prepare_prior
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.posteriors import classes
 from sbi_signature.posteriors.potential import KernelPotential, NetworkPotential
 from sbi_signature.trainers.tracking import SilentTracker
 
 CANDIDATES_PER_SAMPLE = 5  # The pool adapts, so it needs fewer than sbi's 32.
+WARMUP_STEPS = 10  # Chains start at draws from the posterior.
 POSTERIORS: dict[type, Any] = {
     sbi_posteriors.MCMCPosteriorParameters: classes.SeriesMCMCPosterior,
     sbi_posteriors.RejectionPosteriorParameters: classes.SeriesRejectionPosterior,
@@ -39,6 +40,8 @@ class SbiHooks:
             return sbi_posteriors.ImportanceSamplingPosteriorParameters(
                 oversampling_factor=CANDIDATES_PER_SAMPLE
             )
+        if sample_with == "mcmc" and not (options.get("mcmc_parameters") or options.get("mcmc_method")):
+            return sbi_posteriors.MCMCPosteriorParameters(warmup_steps=WARMUP_STEPS)
         trainer: Any = self
         return NRE_A._build_posterior_parameters(trainer, sample_with, **options)
 
@@ -57,7 +60,7 @@ class SbiHooks:
         )
         options = asdict(parameters)
         if options.get("theta_transform") is None:
-            options["theta_transform"] = mcmc_transform(prior, device=device)
+            options["theta_transform"] = unconstraining(prior, device)
         return POSTERIORS[type(parameters)](potential, prior, device=device, **options)
 
 

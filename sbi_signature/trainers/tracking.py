@@ -6,7 +6,12 @@ from typing import Any
 class SilentTracker:
     """sbi's `Tracker` protocol, with every record dropped."""
 
-    log_dir = None
+    @property
+    def log_dir(self) -> str:
+        raise ValueError(  # Where sbi's `plot_summary` looks for the log.
+            "Nothing was logged, since the trainer was given no tracker. A kernel fit has no "
+            "epochs to plot: use inference.diagnose().plot(), or read inference.summary."
+        )
 
     def _drop(self, *args: Any, **kwargs: Any) -> None:
         return None

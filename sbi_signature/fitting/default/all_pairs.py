@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.features.nystrom import nystrom_projection, rbf
-from sbi_signature.fitting.contrasts import Contrasts
+from sbi_signature.fitting.contrasts import Contrasts, Logits
 from sbi_signature.runtime.threads import run_tasks
 
 OMEGAS = (10.0, 2.0, 0.4, 0.08, 0.016, 0.003, 0.0006)  # Close enough for warm starts.
@@ -25,8 +25,6 @@ NUM_FOLDS = 3  # Each fold is a full optimisation.
 NUM_X_FEATURES, NUM_THETA_FEATURES = 60, 40  # W then has about as many entries as data allow.
 NUM_X_LANDMARKS, NUM_THETA_LANDMARKS = 300, 100  # A few times the features drawn from them.
 MIN_IMPROVEMENT = 0.01  # Nats. Less is within the noise of the held-out loss.
-
-Logits = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -73,6 +71,7 @@ def fit_correction(
     to_phi = nystrom_projection(similarity[: similarity.shape[1]], NUM_X_FEATURES, 1e-5)
     phi = torch.from_numpy(np.c_[similarity @ to_phi, np.ones(len(own))]).float()
     base_loss = contrasts.loss(own, others)
+    folds = torch.from_numpy(contrasts.groups % NUM_FOLDS)
     correction, best_omega, best_loss, best_logits = None, np.inf, base_loss, (own, others)
     for sharpness in SHARPNESSES:
         rate = (sharpness / contrasts.own.shape[1]) ** 0.5
@@ -85,13 +84,13 @@ def fit_correction(
             for z in (contrasts.own, contrasts.others)
         )
         problem = AllPairs(phi, psi_own, psi, own, others)
-        omega, loss, matrices = _follow_path(problem, base_loss)
+        omega, loss, matrices = _follow_path(problem, folds, base_loss)
         if loss < best_loss - MIN_IMPROVEMENT:
             weights = torch.stack(matrices).mean(0).double().numpy() @ to_psi.T
             correction = Correction(to_phi @ weights[:-1], weights[-1], rate, centres)
             best_omega, best_loss, best_logits = omega, loss, (own.clone(), others.clone())
             for fold, matrix in enumerate(matrices):
-                rows = slice(fold, None, NUM_FOLDS)
+                rows = folds == fold
                 best_logits[0][rows], best_logits[1][rows] = problem[rows].logits(matrix)
         if best_loss > base_loss - 0.1:
             break  # A finer ψ pays only where the base has missed real structure.
@@ -108,7 +107,7 @@ class AllPairs:
     own: Tensor
     others: Tensor
 
-    def __getitem__(self, rows: Tensor | slice) -> "AllPairs":
+    def __getitem__(self, rows: Tensor) -> "AllPairs":
         return AllPairs(
             self.phi[rows],
             self.psi_own[rows],
@@ -152,9 +151,10 @@ class AllPairs:
         return torch.from_numpy(result.x).view(scale.shape).float() * scale
 
 
-def _follow_path(problem: AllPairs, base_loss: float) -> tuple[float, float, list[Tensor]]:
+def _follow_path(
+    problem: AllPairs, fold: Tensor, base_loss: float
+) -> tuple[float, float, list[Tensor]]:
     """Lower ω, with warm starts, while the held-out loss falls."""
-    fold = torch.arange(len(problem.own)) % NUM_FOLDS
     splits = [(problem[fold != k], problem[fold == k]) for k in range(NUM_FOLDS)]
     matrices = [problem.phi.new_zeros(problem.phi.shape[1], problem.psi.shape[1])] * NUM_FOLDS
     best = np.inf, base_loss, matrices

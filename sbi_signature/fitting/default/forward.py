@@ -74,7 +74,9 @@ def fit_forward(
     landmarks = contrasts.own[:NUM_LANDMARKS].clone()
     rates = torch.tensor(RATES, dtype=torch.float64) / size
     bumps = _bumps(contrasts.own, landmarks, rates).float().numpy()
-    inputs = Inputs(list(np.ascontiguousarray(bumps.swapaxes(0, 1))), z[:, :0])
+    inputs = Inputs(
+        list(np.ascontiguousarray(bumps.swapaxes(0, 1))), z[:, :0], contrasts.groups
+    )
     weights = np.zeros((size + 2, size, len(RATES), len(landmarks)))
     bias = np.zeros((size + 2, size))
 
@@ -98,7 +100,9 @@ def fit_forward(
             earlier = errors[:, :index]
             shared = (earlier @ earlier[: len(landmarks)].T).astype(np.float32)
             tables = [shared * table for table in inputs.tables]
-            slope = weighted(Inputs(tables, earlier), errors[:, index], errors[:, index])
+            slope = weighted(
+                Inputs(tables, earlier, contrasts.groups), errors[:, index], errors[:, index]
+            )
             fitted = slope.regression
             for other, column in enumerate(earlier[: len(landmarks)].T):
                 dual, constant = fitted.dual * column, fitted.slopes[other]

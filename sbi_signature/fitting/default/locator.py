@@ -126,7 +126,7 @@ class _Context:
         if self.series.shape[1] >= LANDMARKS_FOR_FINE_SPREAD:
             finest = self._rbf(slice(None), 10 / self.summaries.shape[1])
             tables += [finest, self._rbf(own_column, 8), *self.inputs.tables[1::2]]
-        return Inputs(tables, self.summaries[:, :0])
+        return Inputs(tables, self.summaries[:, :0], self.inputs.groups)
 
     def for_mean(self, index: int, z: np.ndarray) -> Inputs:
         """The last two tables let the slopes on earlier parameters vary with x.
@@ -170,8 +170,8 @@ def fit_locator(
     Within a stage the parameters do not depend on each other, so each is a task.
     """
     # Too few simulations cannot choose among that many weights.
-    if inputs.columns.shape[1] > len(z):
-        inputs = Inputs(inputs.tables, 0 * inputs.columns)
+    if inputs.columns.shape[1] > inputs.labels.max() + 1:
+        inputs = replace(inputs, columns=0 * inputs.columns)
     informed, fits = _fit_summaries(inputs, z, regress)
     if not informed:
         return None
@@ -225,7 +225,7 @@ def _fit_summaries(
     inputs: Inputs, z: np.ndarray, regress: Callable[..., Fitted]
 ) -> tuple[tuple[int, ...], list[Fitted]]:
     """The informed parameters, and regressions of them and of the useful squares."""
-    start = Variances.even(inputs, 0.1)
+    start, count = Variances.even(inputs, 0.1), inputs.labels.max() + 1
 
     def summarise(target: np.ndarray) -> tuple[Fitted, Fitted | None, bool]:
         fit = regress(inputs, target, start)
@@ -235,9 +235,9 @@ def _fit_summaries(
             square = np.square(target - target.mean())
             square = (square - square.mean()) / (square.std() + 1e-12)
             square_fit = regress(inputs, square, start)
-            if (_gain(square, square_fit.held_out) - max(gain, 0)) * len(z) > 2 * MIN_EVIDENCE:
+            if (_gain(square, square_fit.held_out) - max(gain, 0)) * count > 2 * MIN_EVIDENCE:
                 return fit, square_fit, True
-        return fit, None, gain * len(z) > MIN_EVIDENCE
+        return fit, None, gain * count > MIN_EVIDENCE
 
     fits, squares, is_informed = zip(*run_tasks(summarise, z.T), strict=True)
     square_fits = [fit for fit in squares if fit is not None]
@@ -245,7 +245,7 @@ def _fit_summaries(
     # A parameter that the series cannot locate may still trade off against one they can.
     errors = z - np.stack([fit.held_out for fit in fits], 1)
     shared = np.atleast_2d(np.corrcoef(errors.T))[:, sorted(informed)] ** 2
-    informed.update(np.flatnonzero((shared * len(z) / 2 > 2 * MIN_EVIDENCE).any(1)).tolist())
+    informed.update(np.flatnonzero((shared * count / 2 > 2 * MIN_EVIDENCE).any(1)).tolist())
     return tuple(sorted(informed)), [fits[index] for index in sorted(informed)] + square_fits
 
 

@@ -12,11 +12,14 @@ from sbi_signature.fitting.default.forward import ForwardModel
 from sbi_signature.fitting.default.locator import Location, Locator
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.student import StudentRatio
+from sbi_signature.fitting.default.trials import TrialModel, pool_trials
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
 SERIES_PER_CHUNK = 128  # Bounds the memory of the tables.
+SHARED_ERROR = 0.25  # Of the ratio's, between trials: the most seen in development.
+RATIOS_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class DefaultModel:
     correction: Correction | None
     contrasts: Tensor
     marginal: Marginal
+    trials: TrialModel | None = None
 
     def encode(self, series: SeriesBatch) -> Tensor:
         def encode_chunk(row: int) -> Tensor:
@@ -43,7 +47,19 @@ class DefaultModel:
         return torch.cat(run_tasks(encode_chunk, range(0, len(series), SERIES_PER_CHUNK)))
 
     def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
-        return self._log_ratio(self.scores(theta)[..., self.locator.informed], codes)
+        return self.log_ratio_of_scores(self.scores(theta), codes)
+
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        z = self.scores(theta)[:, self.locator.informed]
+        each = self._log_ratio(z[None], codes)
+        if self.trials is None:  # A fit from format 1.
+            return each.sum(0)
+        # The centres say nothing of several modes, so the ratios keep a share.
+        of_centres = self.trials(z, codes[:, 1 : 1 + z.shape[1]])
+        return of_centres.lerp(pool_trials(each, SHARED_ERROR), RATIOS_SHARE)
+
+    def log_ratio_of_scores(self, z: Tensor, codes: Tensor) -> Tensor:
+        return self._log_ratio(z[..., self.locator.informed], codes)
 
     def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
         size = z.shape[-1]

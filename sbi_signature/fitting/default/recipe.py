@@ -1,72 +1,43 @@
 """The default fit, as a composition of parts that a benchmark can exchange."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from sbi_signature.features.bank import KernelBank, fit_describer
-from sbi_signature.fitting.contrasts import Contrasts
-from sbi_signature.fitting.default.all_pairs import fit_correction
-from sbi_signature.fitting.default.forward import fit_forward
+from sbi_signature.fitting.default.draft import (
+    Draft,
+    blend_forward_model,
+    correct_on_all_pairs,
+    first_draft,
+)
 from sbi_signature.fitting.default.locator import Location, Locator, fit_locator
-from sbi_signature.fitting.default.marginal import Marginal
-from sbi_signature.fitting.default.model import DefaultModel
-from sbi_signature.fitting.default.student import fit_student
-from sbi_signature.fitting.failures import FlatModel
-from sbi_signature.fitting.interface import Fit, TrainingSet
+from sbi_signature.fitting.default.stacking import Stack
+from sbi_signature.fitting.interface import Fit, TrainingSet, shuffled_rows
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.likelihoods.counts import fit_counts
+from sbi_signature.likelihoods.curve import fit_curve
+from sbi_signature.likelihoods.dynamics import fit_dynamics
+from sbi_signature.likelihoods.interface import CrossFit, Runs
+from sbi_signature.likelihoods.noisy_curve import fit_noisy_curve
 from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
-MAX_ROWS, NUM_CONTRASTS = 1000, 1000  # A refinement's cost is their product.
-
-
-@dataclass(frozen=True)
-class Draft:
-    """A ratio between refinements, with its held-out view of the training series.
-
-    Attributes:
-        own: `(n,)` logits at each simulation's own z.
-        others: `(n, M)` logits at the contrasts.
-        selected: The choices made so far.
-    """
-
-    model: DefaultModel
-    location: Location
-    contrasts: Contrasts
-    own: Tensor
-    others: Tensor
-    selected: dict[str, Any]
-
-
-def blend_forward_model(draft: Draft) -> Draft:
-    forward, (own, others) = fit_forward(
-        draft.location.centre, draft.contrasts, draft.own, draft.others
-    )
-    selected = draft.selected | {"forward_share": forward.share if forward else 0.0}
-    model = replace(draft.model, forward=forward)
-    return replace(draft, model=model, own=own, others=others, selected=selected)
-
-
-def correct_on_all_pairs(draft: Draft) -> Draft:
-    correction, omega, (own, others) = fit_correction(
-        draft.location.similarity, draft.contrasts, draft.own, draft.others
-    )
-    model, selected = (
-        replace(draft.model, correction=correction),
-        draft.selected | {"omega": omega},
-    )
-    return replace(draft, model=model, own=own, others=others, selected=selected)
+LIKELIHOODS = {
+    "curve": fit_curve,
+    "noisy curve": fit_noisy_curve,
+    "dynamics": fit_dynamics,
+    "counts": fit_counts,
+}
 
 
 @dataclass(frozen=True)
 class DefaultRecipe:
-    """Describe the series, locate each one's posterior, form a ratio and refine it."""
+    """Locate each series' posterior, form a ratio, and pool it with likelihoods."""
 
     kernel: SignatureKernel | K2Kernel
     fit_describer: Callable[..., Any] = fit_describer
@@ -74,6 +45,9 @@ class DefaultRecipe:
     refinements: tuple[Callable[[Draft], Draft], ...] = (
         blend_forward_model,
         correct_on_all_pairs,
+    )
+    likelihoods: dict[str, Callable[[Runs], CrossFit | None]] = field(
+        default_factory=LIKELIHOODS.copy
     )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -90,60 +64,37 @@ class DefaultRecipe:
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         data = data[shuffled_rows(data, rng)]
-        located = self.locate(data, rng, lambda done: progress(0.8 * done))
-        if located is None:
-            return Fit(FlatModel(), 0.0, 0.0, {"informed_parameters": ()})
-        draft = _first_draft(data, *located, rng)
-        progress(0.85)
-        for refine in self.refinements:
-            draft = refine(draft)
-        loss = Contrasts.loss(draft.own, draft.others)
-        return Fit(draft.model, loss, loss, draft.selected)
+        located = self.locate(data, rng, lambda done: progress(0.7 * done))
+        stack = Stack.of(data, rng)
+
+        def form_ratio() -> Draft | None:
+            if located is None:
+                return None
+            draft = first_draft(data, *located, rng)
+            for refine in self.refinements:
+                draft = refine(draft)
+            return draft
+
+        # K2RE is the fit that ignores order, and every likelihood reads it.
+        names = [] if isinstance(self.kernel, K2Kernel) else list(self.likelihoods)
+        tasks: list[Any] = [partial(stack.candidate, self.likelihoods[name]) for name in names]
+        draft, *outcomes = run_tasks(lambda task: task(), [form_ratio, *tasks])
+        progress(0.95)
+        return stack.combine(
+            draft, {n: one for n, one in zip(names, outcomes, strict=True) if one}, rng
+        )
 
     def locate(
         self, data: TrainingSet, rng: np.random.Generator, progress: Progress
-    ) -> tuple[KernelBank, NormalScores, Locator, Location] | None:
+    ) -> tuple[KernelBank, Locator, Location] | None:
         """The fit up to the held-out locations. None if the series inform nothing."""
         describer = self.fit_describer(data.series, self.kernel, rng)
         bank, inputs = KernelBank.fit(data.series, describer, self.kernel)
         if not bank.members:
             return None
         progress(0.2)
-        scores = NormalScores.of(data.prior_draws)
-        z = scores.of_array(data.theta)
-        fitted = self.fit_locator(inputs, z, lambda done: progress(0.2 + 0.8 * done))
-        return None if fitted is None else (bank, scores, *fitted)
-
-
-def _first_draft(
-    data: TrainingSet,
-    bank: KernelBank,
-    scores: NormalScores,
-    locator: Locator,
-    location: Location,
-    rng: np.random.Generator,
-) -> Draft:
-    """A Student-t at each location, over the density of the simulated theta."""
-    z = pool = scores.of_array(data.theta)[:, locator.informed]
-    if data.follows_prior:
-        pool = scores.of_array(data.prior_draws)[:, locator.informed]
-    marginal = Marginal.fit(pool, data.follows_prior, rng)
-    contrasts = Contrasts(torch.tensor(z), torch.tensor(pool), not data.follows_prior)
-    base = fit_student(location, z, marginal, contrasts)
-    normalisers = contrasts.others.float(), marginal.flattened(0.0)
-    model = DefaultModel(bank, scores, locator, base, None, None, *normalisers)
-    few = contrasts.head(MAX_ROWS, NUM_CONTRASTS)
-    location = Location(*(part[:MAX_ROWS] for part in location))
-    weights = locator.member_weights.round(3).tolist()
-    selected = {
-        "informed_parameters": locator.informed,
-        "kernel_weights": dict(zip(bank.members, weights, strict=True)),
-        "degrees_of_freedom": base.degrees,
-    }
-    return Draft(model, location, few, *base.logits(location, few), selected)
-
-
-def shuffled_rows(data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
-    """A random order that does not depend on the order in which runs were appended."""
-    keys = np.c_[data.theta, np.nansum(data.series.values, (1, 2), dtype=np.float64)]
-    return rng.permutation(np.lexsort(keys.T[::-1]))
+        z = data.scores.of_array(data.theta)
+        fitted = self.fit_locator(
+            replace(inputs, groups=data.groups), z, lambda done: progress(0.2 + 0.8 * done)
+        )
+        return None if fitted is None else (bank, *fitted)

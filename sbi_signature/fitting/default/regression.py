@@ -102,7 +102,8 @@ def regress(
     mean = np.average(target, weights=1 / noise)
     y = target - mean
     num_folds = 6 if count <= 150 else 4 if count <= 400 else 3 if count <= 750 else 2
-    fold = np.arange(num_landmarks) % num_folds
+    num_folds = min(num_folds, inputs.labels[:num_landmarks].max() + 1)
+    fold = inputs.labels[:num_landmarks] % num_folds
     subsets = [np.flatnonzero(fold != index) for index in range(num_folds)]
     subsets = subsets if cross_fit else [np.arange(num_landmarks)]
     starts = start if isinstance(start, list) else [start] * len(subsets)
@@ -223,7 +224,7 @@ def _solve_exactly(
     """The dual weights, slopes, intercept and leave-one-out errors."""
     covariance, columns = _combine(inputs.tables, variances.tables), inputs.columns
     factor = _factor(covariance, torch.from_numpy(columns), variances, noise)
-    alpha, errors = _leave_out(factor, _divide(factor, y))
+    alpha, errors = _leave_out(factor, _divide(factor, y), inputs.labels)
     return alpha, variances.columns * (alpha @ columns), alpha.sum(), errors
 
 
@@ -235,7 +236,9 @@ def _errors_of_fold(
     covariance = _combine(inputs.tables, variances.tables).numpy().take(order, 0).take(order, 1)
     columns = torch.from_numpy(inputs.columns[order])
     factor = _factor(torch.from_numpy(covariance), columns, variances, noise[order])
-    return _leave_out(factor[first:, first:], _divide(factor, y[order])[first:])[1]
+    return _leave_out(
+        factor[first:, first:], _divide(factor, y[order])[first:], inputs.labels[inside]
+    )[1]
 
 
 def _divide(factor: Tensor, y: np.ndarray) -> Tensor:
@@ -244,11 +247,22 @@ def _divide(factor: Tensor, y: np.ndarray) -> Tensor:
     ]
 
 
-def _leave_out(factor: Tensor, whitened: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The dual weights and the leave-one-out errors."""
+def _leave_out(
+    factor: Tensor, whitened: Tensor, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The dual weights and the errors when each run is left out with its replicates."""
     inverse = _invert_lower(factor)
     alpha = (whitened @ inverse).numpy()
-    return alpha, alpha / inverse.square_().sum(0).numpy()
+    errors = alpha / inverse.square().sum(0).numpy()
+    for rows in _replicates(labels):
+        errors[rows] = np.linalg.solve(inverse[:, rows].T @ inverse[:, rows], alpha[rows])
+    return alpha, errors
+
+
+def _replicates(labels: np.ndarray) -> list[np.ndarray]:
+    return [
+        np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)
+    ]
 
 
 def _invert_lower(factor: Tensor) -> Tensor:
@@ -281,7 +295,10 @@ def _solve_on_landmarks(
     whitened = divide(factor, features, left=False)
     along = (torch.from_numpy(y) / sd) @ whitened
     residuals = y - (sd * (whitened @ along)).numpy()
-    errors = residuals / (1 - whitened.square_().sum(1).numpy()).clip(1e-6)
+    errors = residuals / (1 - torch.linalg.vector_norm(whitened, dim=1).numpy() ** 2).clip(1e-6)
+    for rows in _replicates(inputs.labels):
+        rest, own = torch.eye(len(rows)) - whitened[rows] @ whitened[rows].T, sd[rows].numpy()
+        errors[rows] = own * np.linalg.solve(rest, residuals[rows] / own)
     solution = divide(factor, along[:, None])
     dual, rest = (
         divide(basis, solution[:size])[:, 0].numpy(),

@@ -80,7 +80,8 @@ def fit_student(
     ratio = StudentRatio(*max(shapes, key=log_likelihood), 0.0, marginal)
     if marginal.is_box.any():
         ratio = _fit_to_box(ratio, location, contrasts)
-    margin = min(OPTIMISM / len(z) * max(100 / len(z), 1), MAX_MARGIN)
+    count = int(contrasts.groups.max()) + 1
+    margin = min(OPTIMISM / count * max(100 / len(z), 1), MAX_MARGIN)
     return replace(ratio, scale=ratio.scale * (1 + margin))
 
 

@@ -77,6 +77,9 @@ class PaperModel:
             return codes @ similarity[0].T + self.intercept
         return (similarity @ codes[..., None])[..., 0] + self.intercept
 
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        return self.log_ratio(theta[None], codes).sum(0)
+
 
 @dataclass(frozen=True)
 class PaperRecipe:

@@ -1,0 +1,105 @@
+"""The figure of a calibration."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from sbi_signature.series.batch import SeriesBatch
+
+MAX_CHANNELS = 4  # More would leave each panel too flat to read.
+
+
+class Predictive(NamedTuple):
+    """The observation, the runs nearest its posterior, and draws `(m, T)` of any noise."""
+
+    x_o: SeriesBatch
+    runs: SeriesBatch
+    errors: dict[int, np.ndarray]
+    channels: list[str]
+    has_stamps: bool
+
+
+def plot_calibration(
+    samples: Tensor,
+    names: tuple[str, ...],
+    predictive: Predictive,
+    history: dict[int, np.ndarray],
+) -> Any:
+    import matplotlib.pyplot as plt
+    from sbi.analysis import pairplot
+
+    size, shown = len(names), min(len(predictive.channels), MAX_CHANNELS)
+    side = max(5.0, 1.15 * size)
+    figure = plt.figure(
+        figsize=(side + 6.5, max(side, 2.0 * (shown + 1))), layout="constrained"
+    )
+    left, right = figure.subfigures(1, 2, width_ratios=[side, 6.5])
+    corner = left.subplots(size, size, squeeze=False)
+    margins = (
+        0.05 * np.ptp(samples.numpy(), axis=0) + 1e-6 * samples.abs().amax(0).numpy() + 1e-30
+    )
+    limits = np.quantile(samples, [0.002, 0.998], 0).T + margins[:, None] * [-1, 1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It lays out its figure in another way.
+        pairplot(
+            samples,
+            limits=limits.tolist(),
+            labels=list(names),
+            fig=figure,
+            axes=corner if size > 1 else corner[0, 0],
+        )
+    for axes in corner.diagonal():
+        axes.locator_params("x", nbins=3)
+        axes.tick_params("x", labelrotation=45 * (size > 3), labelsize=8)
+    left.suptitle("Posterior")
+    *panels, last = right.subplots(shown + 1, 1)
+    for channel, axes in enumerate(panels):
+        _draw_channel(axes, predictive, channel)
+    panels[0].legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9
+    )
+    widths = np.array([high - low for low, _, high in history.values()])
+    last.semilogy(
+        list(history),
+        widths / widths[-1].clip(1e-30),
+        "o-",
+        markersize=3,
+        label=list(names) if size > 1 else names[0],
+    )
+    last.set(xlabel="runs", ylabel="90% width / final width")
+    last.set_title("Narrowing by round", fontsize=10)
+    last.legend(ncols=-(-size // 4), fontsize=8, frameon=False)
+    return figure
+
+
+def _draw_channel(axes: Any, predictive: Predictive, channel: int) -> None:
+    x_o, runs = predictive.x_o, predictive.runs
+    times, values = x_o.times[0], runs.interpolated()[..., channel]
+    lines = axes.plot(runs.times.T, values.T, color="C0", alpha=0.3, linewidth=0.7)
+    lines[0].set_label("nearest runs")
+    seen = np.isfinite(values)
+    curves = np.array(
+        [
+            np.interp(times, t[k], v[k])
+            for t, v, k in zip(runs.times, values, seen, strict=True)
+            if k.any()
+        ]
+    )
+    label = "90% band"
+    if (errors := predictive.errors.get(channel)) is not None:
+        curves, label = np.resize(curves, errors.shape) + errors, "90% band, with noise"
+    if len(curves):
+        axes.fill_between(
+            times,
+            *np.quantile(curves, [0.05, 0.95], 0),
+            color="C0",
+            alpha=0.15,
+            linewidth=0,
+            label=label,
+        )
+    axes.plot(x_o.times.T, x_o.values[..., channel].T, "k.", markersize=4)[0].set_label("x_o")
+    axes.set(
+        xlabel="time" if predictive.has_stamps else "step", ylabel=predictive.channels[channel]
+    )

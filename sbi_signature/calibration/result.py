@@ -1,0 +1,139 @@
+"""What `calibrate` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.calibration.noise_report import ChannelNoise, infer_noise
+from sbi_signature.calibration.plots import Predictive, plot_calibration
+from sbi_signature.calibration.summary import Interval, Summary, is_still_moving
+from sbi_signature.design.targeting import QUANTILES
+from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.runtime.seeding import seeded
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.noise import noise_per_channel
+from sbi_signature.trainers.kernel import KernelTrainer
+
+NUM_SAMPLES = 2000
+NUM_NEAREST = 20  # Runs that the plot lays x_o over.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """The posterior of one observation. It holds for that observation alone.
+
+    Attributes:
+        samples: `(2000, P)`, with the columns in the prior's order.
+        posterior: sbi's posterior, with the observation as its default.
+        inference: The trainer, for `diagnose` and for more runs.
+    """
+
+    samples: Tensor
+    posterior: Any
+    inference: KernelTrainer
+    _history: dict[int, np.ndarray]
+    _counts: tuple[int, int]
+
+    @classmethod
+    def of(cls, inference: KernelTrainer, seed: int) -> "Calibration":
+        with seeded(seed):
+            posterior = inference.build_posterior(sample_with="importance")
+            samples = posterior.sample((NUM_SAMPLES,))
+        store, target = inference._store, posterior.potential_fn.ratio_estimator.caveats.target
+        mine = (one for one in inference._ledger.results.values() if one.target == target)
+        history = {one.num_known: one.belief for one in mine if one.belief is not None}
+        history[store.num_runs] = np.quantile(samples, QUANTILES, 0)
+        counts = store.num_runs, store.num_runs - store.num_valid
+        return cls(samples, posterior, inference, dict(sorted(history.items())), counts)
+
+    def summary(self) -> Summary:
+        """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
+        columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
+        encoder, noise = self._estimator.embedding_net_x, self._noise()
+        remarks = [
+            f"The noise in {self._channel(c)} is {word} (probability {probability:.2f})."
+            for c, one in noise.items()
+            for word, probability in (
+                ("proportional to the signal", one.scaling),
+                ("correlated in time", one.correlated),
+            )
+            if probability > 0.8
+        ]
+        if complaint := self._estimator.caveats.about(self.posterior.default_x, encoder):
+            remarks.append(complaint)
+        return Summary(
+            {name: Interval.of(column) for name, column in columns},
+            *self._counts,
+            is_still_moving(list(self._history.values())),
+            {self._channel(c): Interval.of(one.sd) for c, one in noise.items()},
+            (
+                *remarks,
+                "The runs were chosen for this x_o, and the posterior holds for it alone.",
+            ),
+        )
+
+    def plot(self) -> Any:
+        """A figure: the corner plot, x_o over the nearest runs, and the narrowing by round."""
+        encoder, store, rng = (
+            self._estimator.embedding_net_x,
+            self.inference._store,
+            np.random.default_rng(0),
+        )
+        theta, x, failed, _, _ = store.since(0)
+        nearest = self.posterior.potential(torch.from_numpy(theta[~failed])).argsort(
+            descending=True
+        )
+        runs, x_o = (
+            store.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()]),
+            encoder.admit(self.posterior.default_x),
+        )
+        errors, given = (
+            {c: one.errors for c, one in self._noise().items()},
+            self.inference._noise,
+        )
+        if not isinstance(given, str | None):
+            sizes = noise_per_channel(given, store.format.channel_names, x_o.values.shape[2])
+            errors = {
+                c: rng.normal(0, sd, (300, x_o.values.shape[1])) for c, sd in enumerate(sizes)
+            }
+        channels = [self._channel(c) for c in range(x_o.values.shape[2])]
+        predictive = Predictive(
+            x_o, runs, errors, channels, store.format.time_channel is not None
+        )
+        return plot_calibration(
+            self.samples, self.inference.parameter_names, predictive, self._history
+        )
+
+    def to_arviz(self) -> Any:
+        """The samples as ArviZ data. They are independent, so they are dealt into 4 chains."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
+        chains = self.samples.numpy().reshape(4, -1, self.samples.shape[1])
+        draws = {name: chains[..., i] for i, name in enumerate(self.inference.parameter_names)}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws)
+        return arviz.from_dict({"posterior": draws})
+
+    @property
+    def _estimator(self) -> KernelRatioEstimator:
+        return self.posterior.potential_fn.ratio_estimator
+
+    def _channel(self, index: int) -> str:
+        names = self._estimator.embedding_net_x.format.channel_names
+        return names[index] if names else f"channel {index}"
+
+    @single_threaded()
+    def _noise(self) -> dict[int, ChannelNoise]:
+        x_o = self._estimator.embedding_net_x.admit(self.posterior.default_x)
+        return infer_noise(self._estimator, x_o, self.samples, np.random.default_rng(0))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,82 @@
+"""A calibration in a few lines."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_signature.diagnostics.tables import ShowsAsTable
+
+# In posterior standard deviations, and as a factor: beyond what refitting alone changes.
+MOVED_BY, NARROWED_BY = 0.5, 1.35
+NORMAL_INTERVAL = 3.29  # Standard deviations in a 90% interval.
+
+
+class Interval(NamedTuple):
+    """A median, and the 90% interval around it."""
+
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Interval":
+        return cls(*np.quantile(draws, [0.5, 0.05, 0.95]).tolist())
+
+    def cells(self) -> tuple[str, str]:
+        """With as many digits as the interval's width makes meaningful."""
+        size = max(abs(self.low), abs(self.high)) / ((self.high - self.low) or np.inf)
+        digits = int(np.clip(np.log10(size + 1) + 2.5, 3, 9))
+        return f"{self.median:.{digits}g}", f"{self.low:.{digits}g} to {self.high:.{digits}g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(ShowsAsTable):
+    """What `Calibration.summary` returns. `summary[name]` is `summary.parameters[name]`.
+
+    Attributes:
+        parameters: By name.
+        num_simulations: The runs used, failed ones included.
+        num_failed: The runs that failed.
+        still_moving: Whether the last two rounds moved or narrowed the posterior. None if
+            there were too few rounds to tell.
+        noise: The inferred noise's standard deviation, by channel, in the data's units.
+    """
+
+    parameters: dict[str, Interval]
+    num_simulations: int
+    num_failed: int
+    still_moving: bool | None
+    noise: dict[str, Interval]
+    _remarks: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Interval:
+        return self.parameters[name]
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows: list[tuple[str, ...]] = [("", "median", "90% interval")]
+        rows += [(name, *interval.cells()) for name, interval in self.parameters.items()]
+        rows += [
+            (f"noise sd, {name}", *interval.cells()) for name, interval in self.noise.items()
+        ]
+        trend = {
+            True: "The last rounds still moved the posterior: more runs would help.",
+            False: "The last rounds barely moved the posterior.",
+            None: "There were too few rounds to tell whether the posterior has settled.",
+        }[self.still_moving]
+        remarks = (
+            f"{self.num_simulations} runs, {self.num_failed} failed. {trend}",
+            *self._remarks,
+        )
+        return rows + [(remark,) for remark in remarks]
+
+
+def is_still_moving(history: list[np.ndarray]) -> bool | None:
+    """From the 5%, 50% and 95% quantiles `(3, P)` after each round."""
+    if len(history) < 3:
+        return None
+    (low, median, high), before = history[-1], np.stack(history[-3:-1])
+    width = np.maximum(high - low, 1e-30)
+    shifts = np.abs(before[:, 1].mean(0) - median) / (width / NORMAL_INTERVAL)
+    factors = (before[:, 2] - before[:, 0]).mean(0) / width
+    return bool((shifts > MOVED_BY).any() or (factors > NARROWED_BY).any())

@@ -1,0 +1,41 @@
+"""Spend runs where the posterior is, and some way around it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.samplers.importance import Potential, resample, weighted_pool
+
+# How far the mean log ratio may fall, in nats for each parameter. For a normal posterior
+# these are 1.7 and 2.6 times its width. A fixed power would let heavy tails run away.
+NEAR_FALL, BROAD_FALL, BROAD_SHARE = 0.9, 3.0, 0.25
+POWERS = 0.85 ** torch.arange(25, dtype=torch.float64)
+NUM_CANDIDATES, MIN_EFFECTIVE_SIZE = 2500, 300  # A design needs no exact posterior.
+QUANTILES = (0.05, 0.5, 0.95)
+
+
+def around_posterior(
+    potential: Potential, log_valid: Callable[[Tensor], Tensor], prior: Distribution, count: int
+) -> tuple[Tensor, np.ndarray]:
+    """Draw from the posterior with its ratio flattened, which also evens out its modes.
+
+    The chance that a run is valid is not flattened, so failing regions stay avoided.
+
+    Returns:
+        Distinct theta `(count, P)`, and the posterior's `QUANTILES`.
+    """
+    pool = weighted_pool(
+        potential, prior, max(NUM_CANDIDATES, 5 * count), max(MIN_EFFECTIVE_SIZE, 2 * count)
+    )
+    theta, log_target, log_weights = (part[pool.log_weights.isfinite()] for part in pool)
+    log_ratio = log_target - finite_log_prob(prior, theta) - log_valid(theta)
+    weights = (log_weights + (POWERS[:, None] - 1) * log_ratio).softmax(1)
+    means = weights @ log_ratio
+    falls = (means[0] - means) / theta.shape[1]
+    near, broad = (weights[int((falls <= fall).sum()) - 1] for fall in (NEAR_FALL, BROAD_FALL))
+    chosen = torch.multinomial(near.lerp(broad, BROAD_SHARE) + 1e-300, count)
+    return theta[chosen], np.quantile(theta[resample(log_weights, 2000)], QUANTILES, 0)

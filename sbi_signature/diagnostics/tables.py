@@ -1,0 +1,29 @@
+"""Rows of text as a table, for a terminal and for a notebook."""
+
+import html
+from collections.abc import Sequence
+
+
+class ShowsAsTable:
+    """A row with one cell is a remark, and spans the table."""
+
+    def _rows(self) -> Sequence[Sequence[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        full = [row for row in rows if len(row) > 1]
+        widths = [max(map(len, column)) + 3 for column in zip(*full, strict=True)]
+        return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _repr_html_(self) -> str:
+        rows, cell = (
+            self._rows(),
+            '<td colspan="{}" style="text-align:left;white-space:pre-wrap">{}</td>',
+        )
+        width = max(map(len, rows))
+        lines = (
+            "".join(cell.format(width // len(row), html.escape(text)) for text in row)
+            for row in rows
+        )
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

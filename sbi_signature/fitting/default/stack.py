@@ -1,0 +1,93 @@
+"""The ratio pooled with likelihoods of the series: log r = Σ_k w_k log r_k - log Z(x)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.fitting.default.marginal import Marginal
+from sbi_signature.fitting.default.model import DefaultModel
+from sbi_signature.fitting.default.trials import pool_trials
+from sbi_signature.fitting.failures import FlatModel
+from sbi_signature.likelihoods.interface import Likelihood
+from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.threads import run_tasks
+from sbi_signature.samplers.batched import weighted_draws
+from sbi_signature.series.batch import SeriesBatch
+
+MIN_EFFECTIVE_SIZE = 10  # Of the pool, below which a posterior is too sharp for it.
+SERIES_PER_CHUNK = 32  # Bounds the memory of normalising.
+
+
+@dataclass(frozen=True)
+class StackedModel:
+    """A series' code holds the normalising constant, and then each part's code.
+
+    Attributes:
+        weights: The ratio's, and then each likelihood's.
+        code_sizes: In the same order.
+        shared_errors: The share of each likelihood's error that trials have in common.
+        pool: `(M, P)` z from the design, whose density is about `marginal`.
+    """
+
+    ratio: DefaultModel | FlatModel
+    likelihoods: tuple[Likelihood, ...]
+    weights: tuple[float, ...]
+    code_sizes: tuple[int, ...]
+    shared_errors: tuple[float, ...]
+    scores: NormalScores
+    pool: Tensor
+    marginal: Marginal
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        parts = [part.encode(series) for part in (self.ratio, *self.likelihoods)]
+        codes = torch.cat([torch.zeros(len(series), 1), *parts], 1)
+        codes[:, 0] = -torch.cat(run_tasks(self._log_mean, codes.split(SERIES_PER_CHUNK)))
+        return codes
+
+    def log_ratio(self, theta: Tensor, codes: Tensor) -> Tensor:
+        return self._log_ratio(self.scores(theta), codes)
+
+    def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
+        z, (_, own, *others) = self.scores(theta)[None], codes.split([1, *self.code_sizes], 1)
+        total = self.weights[0] * self.ratio.log_ratio_of_trials(theta, own)
+        for part, weight, shared, code in zip(
+            self.likelihoods, self.weights[1:], self.shared_errors, others, strict=True
+        ):
+            total = total + weight * pool_trials(part.log_likelihood(z, code), shared)
+        return total
+
+    def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
+        total, own, *others = codes.split([1, *self.code_sizes], 1)
+        if self.weights[0]:
+            total = total + self.weights[0] * self.ratio.log_ratio_of_scores(z, own)
+        for part, weight, code in zip(self.likelihoods, self.weights[1:], others, strict=True):
+            total = total + weight * part.log_likelihood(z, code)
+        return total
+
+    def _log_mean(self, codes: Tensor) -> Tensor:
+        pool = self.pool.double()
+        logits = self._log_ratio(pool[None], codes)
+        log_mean = logits.logsumexp(1) - np.log(len(pool))
+        sharp = logits.softmax(1).square().sum(1) > 1 / MIN_EFFECTIVE_SIZE
+        if sharp.any():
+            low, high = (
+                torch.where(self.marginal.is_box, edge, edge * torch.inf)
+                for edge in (pool - pool.mean(0)).aminmax(dim=0)
+            )
+
+            def log_density(z: Tensor) -> Tensor:
+                offsets = z - pool.mean(0)
+                outside = ((offsets < low - 0.02) | (offsets > high + 0.02)).any(-1)
+                return self.marginal.log_prob(z).masked_fill(outside, -torch.inf)
+
+            draws = weighted_draws(
+                lambda z: self._log_ratio(z, codes[sharp]),
+                pool,
+                log_density,
+                3,
+                40 + 10 * pool.shape[1],
+            )
+            log_mean[sharp] = draws[1].logsumexp(1)
+        return log_mean

@@ -1,0 +1,1 @@
+"""Likelihoods of the series itself, which every step of every run trains."""

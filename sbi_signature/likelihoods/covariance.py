@@ -1,0 +1,46 @@
+"""The covariance over time of residuals, from about as many runs as steps."""
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+NUM_SPLITS = 3
+VARIANCE_FLOOR = 1e-9  # In a channel's own units. Sharper would outrun float32 theta.
+
+
+def estimate_covariance(residuals: Tensor) -> Tensor:
+    """Each step's variance and a short memory, then whatever held-out rows confirm."""
+    count, steps = residuals.shape
+    sd = _step_variances(residuals).sqrt()
+    standard = residuals / sd
+    memory = (standard[:, 1:] * standard[:, :-1]).sum() / (standard.square().sum() + 1e-30)
+    lags = (torch.arange(steps)[:, None] - torch.arange(steps)).abs()
+    root = sd[:, None] * torch.linalg.cholesky(memory.clamp(-0.98, 0.98) ** lags)
+    white = torch.linalg.solve_triangular(root, residuals.T, upper=False).T
+    # Eigenvectors from some rows and variances from the others (Lam, 2016).
+    rest = torch.zeros(steps, steps, dtype=torch.float64)
+    for split in range(NUM_SPLITS):
+        held = torch.arange(count) % NUM_SPLITS == split
+        vectors = torch.linalg.eigh(white[~held].T @ white[~held])[1]
+        variances = (white[held] @ vectors).square().mean(0).numpy()
+        ordered = torch.from_numpy(scipy.optimize.isotonic_regression(variances).x)
+        rest += (vectors * ordered) @ vectors.T / NUM_SPLITS
+    covariance = root @ rest @ root.T
+    return covariance + (VARIANCE_FLOOR + 1e-12 * covariance.trace()) * torch.eye(steps)
+
+
+def _step_variances(residuals: Tensor) -> Tensor:
+    """Shrunk towards each other, as far as sampling error explains their differences."""
+    squares = residuals.square() + VARIANCE_FLOOR
+    logs = squares.mean(0).log()
+    error = (squares.var(0) / squares.mean(0).square()).mean() / len(residuals)
+    spread = (logs - logs.mean()).square().mean() + 1e-12
+    return logs.lerp(logs.mean(), float(np.clip(1.2 * float(error / spread), 0, 1))).exp()
+
+
+def diagonalise(unit: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """B and λ, such that B' unit B is the identity and B' other B is diag(λ)."""
+    whitening = torch.linalg.cholesky(unit).inverse().T
+    values, vectors = torch.linalg.eigh(whitening.T @ other @ whitening)
+    return whitening @ vectors, values.clamp(0)

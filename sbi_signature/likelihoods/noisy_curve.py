@@ -1,0 +1,239 @@
+r"""The mean curve's likelihood under noise of unknown size and shape, integrated out.
+
+A channel's errors have the covariance u h(z) (C + κ S). C is the simulator's own noise
+and the emulator's error, h its size, u a random factor, and S one of the shapes. In the
+axes that diagonalise C and S, a whole grid of κ costs one product. Noise that scales
+with the signal is the same on the logarithmic scale.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.likelihoods.covariance import diagonalise
+from sbi_signature.likelihoods.curve import MeanCurve, fit_errors, fit_mean_curves
+from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs
+from sbi_signature.likelihoods.scale import Scale, fit_shape, log_student
+from sbi_signature.likelihoods.spaces import Space
+from sbi_signature.series.batch import SeriesBatch
+from sbi_signature.series.noise import LARGEST_SHARE, SHAPES, SMALLEST_SHARE
+
+LOG_RATIO_STEP = 0.8  # Between values of log κ.
+MAX_DEGREES = 6.0  # So that u bridges those values.
+PAIRS_PER_CALL = 2000  # Keeps the tables of one call in the cache.
+
+
+@dataclass(frozen=True)
+class NoisyErrors:
+    """One channel's errors in one space, for every shape and every κ.
+
+    Attributes:
+        axes: `(T, shapes × T)`.
+        precisions: `(shapes, T, K)` along those axes.
+        log_heights: `(shapes, K)` the normalising constants and the shapes' prior.
+        log_range: Of the noise's variance.
+    """
+
+    axes: Tensor
+    precisions: Tensor
+    log_heights: Tensor
+    log_ratios: Tensor
+    log_range: tuple[float, float]
+    scale: Scale
+
+    def log_terms(self, residuals: Tensor, features: Tensor) -> Tensor:
+        """The joint log density of each shape and κ: `(n, m, shapes, K)`."""
+        size, log_size = len(self.axes), self.scale(features).log()[..., None].float()
+        white = (
+            (residuals / self.scale(features).sqrt()[..., None]).clamp(-1e9, 1e9).flatten(0, 1)
+        )
+        squares = (white.float() @ self.axes).square().view(len(white), -1, size)
+        distance = (squares.transpose(0, 1) @ self.precisions).transpose(0, 1)
+        log_variance, (low, high) = log_size + self.log_ratios, self.log_range
+        # Each κ stands for a band of variances, of which this much lies within the range.
+        inside = sum(
+            torch.nn.functional.logsigmoid(3 * gap)
+            for gap in (log_variance - low, high - log_variance)
+        )
+        kernel = log_student(distance, size, self.scale.degrees) + self.log_heights
+        return (
+            kernel.unflatten(0, residuals.shape[:2])
+            + (inside - size / 2 * log_size)[..., None, :]
+        )
+
+
+@dataclass(frozen=True)
+class NoisyCurveLikelihood:
+    """`errors` holds, for each channel, those of each of `spaces`: linear, then log."""
+
+    curve: MeanCurve
+    spaces: tuple[Space, ...]
+    errors: tuple[tuple[NoisyErrors, ...], ...]
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        return self.curve.reader(series).flatten(1)
+
+    def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
+        size, outputs = max(PAIRS_PER_CALL // len(codes), 1), []
+        for part in z.split(size, 1):
+            channels = [terms.flatten(2) for terms in self._log_terms(part, codes)]
+            tops = [terms.detach().amax(2, keepdim=True) for terms in channels]
+            sums = [
+                (t - top).clamp(-30).exp().sum(2).log() + top[..., 0]
+                for t, top in zip(channels, tops, strict=True)
+            ]
+            outputs.append(torch.stack(sums).sum(0))
+        return torch.cat(outputs, 1).double()
+
+    def _log_terms(self, z: Tensor, codes: Tensor) -> list[Tensor]:
+        """For each channel `(n, m, spaces × shapes, K)`."""
+        mean, _, features = self.curve(z)
+        mean, observed = (
+            self.curve.space.inverse(mean),
+            codes.view(len(codes), 1, *mean.shape[2:]),
+        )
+        mapped = [
+            (space(observed) - space(mean), space.log_slope(observed)) for space in self.spaces
+        ]
+        channels = []
+        for (c, steps), errors in zip(self.curve.reader.channels, self.errors, strict=True):
+            terms = [
+                each.log_terms(residuals[..., steps, c], features)
+                + slopes[..., steps, c].sum(-1)[..., None, None].float()
+                for each, (residuals, slopes) in zip(errors, mapped, strict=True)
+            ]
+            channels.append(torch.cat(terms, 2))
+        return channels
+
+    def sample_noise(
+        self, z: Tensor, code: Tensor, rng: np.random.Generator
+    ) -> list[tuple[int, np.ndarray]]:
+        """For each channel, one posterior draw of the noise at each z `(m, P)`.
+
+        Its columns `(m, 3)` are the index of the space, that of the shape, and the
+        standard deviation of a single step in that space.
+        """
+        features, draws = self.curve(z)[2], []
+        channels = zip(
+            self.curve.reader.channels,
+            self.errors,
+            self._log_terms(z[None], code[None]),
+            strict=True,
+        )
+        mean = self.curve.space.inverse(self.curve(z)[0])
+        for (c, steps), errors, terms in channels:
+            picks = (
+                terms[0].flatten(1).numpy() + rng.gumbel(size=(len(z), terms[0, 0].numel()))
+            ).argmax(1)
+            rows = []
+            for row, (space, shape, ratio) in enumerate(
+                zip(
+                    *np.unravel_index(picks, (len(errors), len(SHAPES), terms.shape[-1])),
+                    strict=True,
+                )
+            ):
+                each, size = errors[space], len(steps)
+                residuals = (
+                    self.spaces[space](code.view(mean.shape[1:]))
+                    - self.spaces[space](mean[row])
+                )[steps, c]
+                along = (residuals.float() @ each.axes).view(-1, size)[shape]
+                distance, degrees = (
+                    float(along.square() @ each.precisions[shape, :, ratio]),
+                    each.scale.degrees,
+                )
+                variance = (
+                    distance + degrees * float(each.scale(features[row]))
+                ) / rng.chisquare(degrees + size)
+                # Averaging blocks of steps has shrunk the white part of the noise.
+                white = (1 - SHAPES[shape].drift) * (SHAPES[shape].memory == 0)
+                variance *= math.exp(each.log_ratios[ratio]) * (
+                    1 + white * (self.curve.reader.block - 1)
+                )
+                rows.append((space, shape, variance**0.5))
+            draws.append((c, np.array(rows)))
+        return draws
+
+
+def fit_noisy_curve(runs: Runs) -> CrossFit | None:
+    if runs.noise_spread is None or (held := fit_mean_curves(runs)) is None:
+        return None
+    first = held.curves[0]
+    values, mean = first.reader(runs.clean), first.space.inverse(held.mean)
+    spaces = Space.linear(values.numpy()), Space.logarithmic(values.numpy(), runs.noise_spread)
+    residuals = [space(values) - space(mean) for space in spaces]
+    # The noise's range in each space, by that space's typical slope.
+    slopes = [
+        space.log_slope(values).flatten(0, 1).median(0).values.numpy() for space in spaces
+    ]
+    shares, length = np.log([SMALLEST_SHARE, LARGEST_SHARE]), len(first.reader.used)
+    models: list[Likelihood] = []
+    for curve, rows in zip(held.curves, held.rows, strict=True):
+        channels = []
+        for c, steps in first.reader.channels:
+            shapes = [torch.from_numpy(shape.covariance(steps, length)) for shape in SHAPES]
+            fits = [
+                fit_errors(part[rows][:, steps, c], held.features[rows], first.groups)
+                for part in residuals
+            ]
+            ranges = [
+                2 * (shares + np.log(runs.noise_spread[c]) + slope[c]) for slope in slopes
+            ]
+            bands = [
+                (low - fit[1].high, high - fit[1].low)
+                for fit, (low, high) in zip(fits, ranges, strict=True)
+            ]
+            count = math.ceil(max(high - low for low, high in bands) / LOG_RATIO_STEP) + 1
+            errors = (
+                _noisy_errors(
+                    part[rows][:, steps, c],
+                    *fit,
+                    shapes,
+                    low + LOG_RATIO_STEP * torch.arange(count),
+                    reach,
+                )
+                for part, fit, (low, _), reach in zip(
+                    residuals, fits, bands, ranges, strict=True
+                )
+            )
+            channels.append(tuple(errors))
+        models.append(NoisyCurveLikelihood(curve, spaces, tuple(channels)))
+    return CrossFit(models[0], models[1:])
+
+
+def _noisy_errors(
+    residuals: Tensor,
+    covariance: Tensor,
+    scale: Scale,
+    variances: Tensor,
+    shapes: list[Tensor],
+    log_ratios: Tensor,
+    log_range: np.ndarray,
+) -> NoisyErrors:
+    distances = (torch.linalg.solve(covariance, residuals.T).T * residuals).sum(1) / variances
+    _, factor, degrees = fit_shape(
+        distances, torch.full_like(variances, len(covariance)), MAX_DEGREES
+    )
+    axes, spectra = (
+        torch.stack(p) for p in zip(*(diagonalise(s, covariance) for s in shapes), strict=True)
+    )
+    log_ratios = log_ratios.double() - math.log(factor)
+    totals, size = spectra[..., None] + log_ratios.exp(), len(covariance)
+    constant = (
+        math.lgamma((degrees + size) / 2)
+        - math.lgamma(degrees / 2)
+        - size / 2 * math.log(degrees)
+    )
+    priors = torch.tensor([shape.prior for shape in SHAPES]).log()
+    log_heights = (priors + axes.slogdet()[1] + constant)[:, None] - totals.log().sum(1) / 2
+    return NoisyErrors(
+        axes.transpose(0, 1).flatten(1).float(),
+        totals.reciprocal().float(),
+        log_heights.float(),
+        log_ratios.float(),
+        (float(log_range[0]), float(log_range[1])),
+        scale.adjusted(factor, degrees),
+    )

@@ -1,0 +1,118 @@
+"""Torch distributions around the priors that sbi's samplers cannot take as they are."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+
+class ScipyPrior(Distribution):
+    """A frozen scipy distribution, sampled under torch's global seed."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen = frozen
+        size = np.size(frozen.rvs(random_state=0))
+        super().__init__(event_shape=torch.Size([size]), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        bounds = getattr(self.frozen, "support", lambda: (-np.inf, np.inf))()
+        low, high = (torch.tensor(b, dtype=torch.float32) for b in bounds)
+        limits: constraints.Constraint = constraints.real
+        if low.isfinite().all() and high.isfinite().all():
+            limits = constraints.interval(low, high)
+        elif low.isfinite().all():
+            limits = constraints.greater_than(low)
+        elif high.isfinite().all():
+            limits = constraints.less_than(high)
+        return constraints.independent(limits, 1)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        count = torch.Size(sample_shape).numel()
+        univariate = hasattr(self.frozen, "ppf")
+        draws = self.frozen.rvs(
+            size=(count, *self.event_shape) if univariate else count,
+            random_state=int(torch.randint(2**31 - 1, ())),
+        )
+        return torch.tensor(draws).float().reshape(*sample_shape, *self.event_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        rows = value.reshape(-1, *self.event_shape)
+        points = rows.detach().double().numpy()
+        log_prob = self._log_density(points)
+        result = torch.from_numpy(log_prob).to(value.dtype)
+        if value.requires_grad:  # `map` and VI need a slope, which scipy lacks.
+            slope = torch.from_numpy(self._slope(points)).to(value.dtype)
+            result = result + ((rows - rows.detach()) * slope).sum(-1)
+        return result.reshape(value.shape[:-1])
+
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        log_density = getattr(self.frozen, "logpdf", None) or self.frozen.logpmf
+        return np.reshape(log_density(points), (len(points), -1)).sum(-1)
+
+    def _slope(self, points: np.ndarray) -> np.ndarray:
+        columns = []
+        for axis in np.eye(points.shape[1]):
+            step = 1e-6 * np.abs(points @ axis)[:, None] + 1e-300
+            with np.errstate(invalid="ignore"):
+                ahead = self._log_density(points + step * axis)
+                behind = self._log_density(points - step * axis)
+                columns.append((ahead - behind) / (2 * step[:, 0]))
+        return np.nan_to_num(np.stack(columns, -1), posinf=0.0, neginf=0.0)
+
+
+class RelaxedPrior(Distribution):
+    """A density over all real vectors, from anything with `sample` and `log_prob`.
+
+    Each whole number is spread over the unit cell around it, so that continuous
+    samplers can move. `snap` rounds their results.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    support = constraints.real_vector
+
+    def __init__(self, base: Any, draws: Tensor) -> None:
+        self.base, self.example = base, draws[0]
+        self.is_whole = (draws == draws.round()).all(0) & (draws.abs() < 2**22).all(0)
+        self.moments = draws.mean(0), draws.std(0)
+        self.base_shape = torch.as_tensor(base.sample((2,))).shape[1:]
+        super().__init__(event_shape=draws.shape[1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.moments[0]
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.moments[1]
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        count = torch.Size(sample_shape).numel()
+        draws = torch.as_tensor(self.base.sample((count,))).float().reshape(count, -1)
+        draws = draws + self.is_whole * 0.998 * (torch.rand_like(draws) - 0.5)
+        return draws.reshape(*sample_shape, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        rows = torch.where(self.is_whole, value.round(), value).reshape(-1, len(self.example))
+        inside = rows.isfinite().all(1)
+        if (support := support_of(self.base)) is not None:
+            inside &= (
+                support.check(rows.view(-1, *self.base_shape)).reshape(len(rows), -1).all(1)
+            )
+        safe = torch.where(inside[:, None], rows, self.example).view(-1, *self.base_shape)
+        log_prob = torch.as_tensor(self.base.log_prob(safe)).reshape(len(rows), -1).sum(1)
+        return torch.where(inside, log_prob.to(value.dtype), -torch.inf).reshape(
+            value.shape[:-1]
+        )
+
+
+def support_of(prior: Any) -> constraints.Constraint | None:
+    try:
+        support = prior.support
+    except (AttributeError, NotImplementedError):
+        return None
+    return support if isinstance(support, constraints.Constraint) else None
