@@ -12,10 +12,10 @@ test: .venv/.sbibm
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal $(ARGS)
 
 sbibm: .venv/.sbibm
-	$(BIN)/python -m benchmarks.sbibm_c2st $(ARGS)
+	$(BIN)/python -m benchmarks.calibration c2st $(ARGS)
 
 notebooks: .venv/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb

@@ -1,4 +1,4 @@
-"""Smaller studies: uneven data, rounds, pure noise, `diagnose`, and SMC-ABC."""
+"""Smaller studies: uneven data, pure noise, `diagnose`, and SMC-ABC."""
 
 import argparse
 from dataclasses import replace
@@ -14,10 +14,7 @@ from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
 from sbi_signature.diagnostics.report import ATYPICAL_BELOW
-from sbi_signature.diagnostics.typicality import typicality
-from sbi_signature.kernels import SignatureKernel
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.series.format import SeriesFormat
 from sbi_signature.tasks import get_task
 
 OU = get_task("ou")
@@ -37,28 +34,11 @@ def _fit(prior, theta: Tensor, x: Tensor, **options):
     return inference, inference.append_simulations(theta, x).train()
 
 
-def _draw(inference: SignatuRE, count: int) -> Tensor:
-    posterior = inference.build_posterior(sample_with="importance")
-    return posterior.sample((count,), x=OU.observation)
-
-
 def uneven(seed: int) -> dict:
     (theta, x), (fresh_theta, fresh_x) = simulate(OU, 200, seed), fresh_pairs(OU, seed)
     _, estimator = _fit(OU.prior, theta, thinned(x), time_channel=0, allow_missing=True)
     scores = gain_and_coverage(estimator, OU.prior, fresh_theta, thinned(fresh_x))
     return dict(zip(["gain", "coverage"], scores, strict=True))
-
-
-def rounds(seed: int) -> dict:
-    theta, x = simulate(OU, 200, seed)
-    once, twice = _fit(OU.prior, theta, x)[0], _fit(OU.prior, theta[:100], x[:100])[0]
-    proposed = _draw(twice, 100)
-    twice.append_simulations(proposed, OU.simulator(proposed), from_round=1).train()
-    reference = OU.reference_samples(1000)
-    return {
-        "w1, 1 x 200": wasserstein(_draw(once, 1000), reference),
-        "w1, 2 x 100": wasserstein(_draw(twice, 1000), reference),
-    }
 
 
 def noise(seed: int) -> dict:
@@ -94,9 +74,8 @@ def diagnose(seed: int) -> dict:
             ("own", fresh[1][:40]),
             ("foreign", _foreign(name, fresh[1][:10])),
         ):
-            batches = [SeriesFormat().to_batch(v.numpy()) for v in (x, *series[:, None])]
-            rng = np.random.default_rng(seed)
-            p = [typicality(batches[0], one, SignatureKernel(), rng) for one in batches[1:]]
+            check, read = estimator.caveats.typicality, estimator.embedding_net_x.admit
+            p = [check.p_value(read(one)) for one in series]
             results[f"{name} {kind} flagged"] = float(np.mean(np.array(p) < ATYPICAL_BELOW))
     return results
 
@@ -127,7 +106,7 @@ def smc_abc(seed: int) -> dict:
     return results
 
 
-STUDIES = {study.__name__: study for study in (uneven, rounds, noise, diagnose, smc_abc)}
+STUDIES = {study.__name__: study for study in (uneven, noise, diagnose, smc_abc)}
 
 
 def measure(study: str, seed: int) -> dict:

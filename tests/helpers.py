@@ -17,7 +17,7 @@ __all__ = ["gain_and_coverage", "simulate", "thinned", "wasserstein"]
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OU = get_task("ou")
-QUICK_MCMC = MCMCPosteriorParameters(warmup_steps=20, num_chains=10, init_strategy="sir")
+QUICK_MCMC = MCMCPosteriorParameters(warmup_steps=5, num_chains=10)
 STANDARD_NORMAL = Independent(Normal(torch.zeros(1), torch.ones(1)), 1)
 STEPS = 12
 

@@ -65,3 +65,12 @@ def test_the_posterior_lies_near_the_reference(name):
 def test_exactly_one_observation_is_required():
     with pytest.raises(ValueError, match="exactly one"):
         sbi_signature.sbibm.run(sbibm.get_task("sir"), 10, 10)
+
+
+def test_rounds_spend_the_same_budget_and_come_nearer():
+    task = sbibm.get_task("sir")
+    samples, calls, _ = sbi_signature.sbibm.run(task, 500, 83, 1, num_rounds=8)
+    reference = task.get_reference_posterior_samples(1)
+    assert calls == 83
+    assert ((samples.mean(0) - reference.mean(0)).abs() < reference.std(0)).all()
+    assert (samples.std(0) < 1.6 * reference.std(0)).all()

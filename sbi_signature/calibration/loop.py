@@ -99,7 +99,8 @@ def calibrate(
                 else f"{os.fspath(runs)}: call again to carry on"
             )
             error.add_note(
-                f"The {count} finished runs are kept in {where}. Unfinished ones are still pending."
+                f"The {count} finished runs are kept in {where}. Unfinished ones "
+                "are still pending."
             )
         raise
 
@@ -165,7 +166,8 @@ class _Loop:
         except ValueError as error:
             if latest is not None and self.ledger.folder is not None:
                 error.add_note(
-                    f"If the simulator is at fault, delete {self.ledger.folder.file_of(latest)}."
+                    "If the simulator is at fault, delete "
+                    f"{self.ledger.folder.file_of(latest)}."
                 )
             raise
 

@@ -35,7 +35,8 @@ def plot_calibration(
     figure = plt.figure(
         figsize=(side + 6.5, max(side, 2.0 * (shown + 1))), layout="constrained"
     )
-    left, right = figure.subfigures(1, 2, width_ratios=[side, 6.5])
+    halves: Any = figure.subfigures(1, 2, width_ratios=[side, 6.5])
+    left, right = halves
     corner = left.subplots(size, size, squeeze=False)
     margins = (
         0.05 * np.ptp(samples.numpy(), axis=0) + 1e-6 * samples.abs().amax(0).numpy() + 1e-30

@@ -71,7 +71,9 @@ def plan_round(
                 )
 
             potential = KernelPotential(estimator, prior).bind(x_o)
-            theta, belief = around_posterior(potential, log_valid, prior, count)
+            theta, belief = around_posterior(
+                potential, log_valid, prior, count, ledger.store.num_valid
+            )
             rounds = [
                 ledger.store.last_round,
                 *(one.round for one in ledger.proposals.values()),

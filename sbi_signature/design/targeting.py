@@ -10,16 +10,23 @@ from torch.distributions import Distribution
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.samplers.importance import Potential, resample, weighted_pool
 
-# How far the mean log ratio may fall, in nats for each parameter. For a normal posterior
-# these are 1.7 and 2.6 times its width. A fixed power would let heavy tails run away.
-NEAR_FALL, BROAD_FALL, BROAD_SHARE = 0.9, 3.0, 0.25
+# How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,
+# to 1.3 or up to 1.8 times its width. A fixed power would let heavy tails run away.
+MIN_FALL, MAX_FALL = 0.3, 1.2
+# Wider designs show slopes better but bend more, and P² curvatures take runs to learn.
+RUNS_PER_CURVATURE = 15
+BROAD_SHARE, BROAD_FACTOR = 0.25, 4.0  # Some runs may fall further, to keep faint modes.
 POWERS = 0.85 ** torch.arange(25, dtype=torch.float64)
 NUM_CANDIDATES, MIN_EFFECTIVE_SIZE = 2500, 300  # A design needs no exact posterior.
 QUANTILES = (0.05, 0.5, 0.95)
 
 
 def around_posterior(
-    potential: Potential, log_valid: Callable[[Tensor], Tensor], prior: Distribution, count: int
+    potential: Potential,
+    log_valid: Callable[[Tensor], Tensor],
+    prior: Distribution,
+    count: int,
+    num_known: int,
 ) -> tuple[Tensor, np.ndarray]:
     """Draw from the posterior with its ratio flattened, which also evens out its modes.
 
@@ -36,6 +43,12 @@ def around_posterior(
     weights = (log_weights + (POWERS[:, None] - 1) * log_ratio).softmax(1)
     means = weights @ log_ratio
     falls = (means[0] - means) / theta.shape[1]
-    near, broad = (weights[int((falls <= fall).sum()) - 1] for fall in (NEAR_FALL, BROAD_FALL))
+    near_fall = np.clip(
+        num_known / RUNS_PER_CURVATURE / theta.shape[1] ** 2, MIN_FALL, MAX_FALL
+    )
+    near, broad = (
+        weights[int((falls <= fall).sum()) - 1]
+        for fall in (near_fall, BROAD_FACTOR * near_fall)
+    )
     chosen = torch.multinomial(near.lerp(broad, BROAD_SHARE) + 1e-300, count)
     return theta[chosen], np.quantile(theta[resample(log_weights, 2000)], QUANTILES, 0)

@@ -20,7 +20,8 @@ UNLIKE = (
 )
 ELSEWHERE = (
     "This fit's runs were chosen for one observation, and its posterior holds for that "
-    "one alone. This x lies far from it{}. Calibrate again for it: the same `runs` folder will serve."
+    "one alone. This x lies far from it{}. Calibrate again for it: the same `runs` "
+    "folder will serve."
 )
 
 

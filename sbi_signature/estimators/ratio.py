@@ -30,6 +30,8 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
     """
 
     embedding_net_x: SeriesEncoder
+    theta_shape: tuple[int, ...]
+    x_shape: tuple[int, ...]
     caveats = Caveats()
     _checked: frozenset[bytes] = frozenset()
 

@@ -45,6 +45,7 @@ from sbi_signature.likelihoods.emulator import Emulator, Kernel
 from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood, NoisyErrors
 from sbi_signature.likelihoods.scale import Scale
 from sbi_signature.likelihoods.spaces import Space
+from sbi_signature.likelihoods.spectrum import SpectrumLikelihood
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.files import write_atomically
 from sbi_signature.series.calendar import Calendar
@@ -65,7 +66,7 @@ SAVED_TYPES: dict[str, type] = {
         *(Calendar, Caveats, Typicality, FocusedModel, Region, TrialModel, LocationFeatures),
         *(StackedModel, SmoothBasis, Scale, Space, Kernel, Emulator, CurveReader, MeanCurve),
         *(CurveLikelihood, CurveErrors, NoisyCurveLikelihood, NoisyErrors),
-        *(DynamicLikelihood, LagReader, CountLikelihood),
+        *(DynamicLikelihood, LagReader, CountLikelihood, SpectrumLikelihood),
     )
 }
 DAMAGE = (

@@ -106,7 +106,7 @@ class Typicality:
         channels = channels[np.argsort(-by_channel[channels])][:3]
         said = [
             f"in {label(c)}, {self._describe(values[trial], residuals[trial], c)}"
-            for c in channels
+            for c in channels.tolist()
         ]
         return f"trial {trial}: " * (len(series) > 1) + "; ".join(said)
 
@@ -126,7 +126,8 @@ class Typicality:
             worst = np.sort(np.argsort(-np.abs(residuals[channel]))[:3])
             steps, verb = worst * len(column) // residuals.shape[1], "differ most"
         listed = ", ".join(f"{self.grid[step]:.12g}" for step in steps[:8])
-        return f"the {TRAITS[trait]} is too {'high' if nearest[trait] > 0 else 'low'}, and step(s) {listed} {verb}"
+        way = "high" if nearest[trait] > 0 else "low"
+        return f"the {TRAITS[trait]} is too {way}, and step(s) {listed} {verb}"
 
     def _values(self, series: SeriesBatch) -> np.ndarray:
         """`(n, d, T)`."""

@@ -183,7 +183,8 @@ def prepare_problem(
     problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
     if _all_identical(problem.data.series):
         note = (
-            f"All {len(problem.data.series)} series are identical, so they say nothing about theta "
+            f"All {len(problem.data.series)} series are identical, so they say "
+            "nothing about theta "
             "and the posterior is the prior. Check that the simulator uses theta."
         )
         problem = replace(problem, notes=(*problem.notes, note))
@@ -268,7 +269,8 @@ def _check_design(valid: np.ndarray, names: Names) -> None:
         )
     if (fixed := np.ptp(valid, axis=0) == 0).any():
         raise ValueError(
-            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the same in every simulation, so "
+            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the "
+            "same in every simulation, so "
             "nothing can be learned about it. Vary it, or drop it from theta and the prior."
         )
 

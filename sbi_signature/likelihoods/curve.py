@@ -175,7 +175,7 @@ def _choose_space(
         scores.append(per_step.sum(0) / counts - relative.log().mean(0) / 2)
         squares.append(relative)
     is_linear = scores[1] < scores[0] + MIN_LOG_ADVANTAGE
-    errors = torch.where(is_linear, *squares).mean(1)
+    errors = torch.where(is_linear, squares[0], squares[1]).mean(1)
     # A few values tell little of a run's own error.
     prior_count = 4 / float(used.sum()) + 0.2
     weights = 1 / (errors / errors.median() + prior_count)

@@ -1,6 +1,6 @@
 """A series as an autoregression, whose coefficients and noise are smooth in z.
 
-All that it needs of a series is the Gram matrix of (1, past values, present values).
+All that it needs of a series is the Gram matrix of (1, is first, past values, present values).
 """
 
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.likelihoods.basis import SmoothBasis, relevance_step, ridge
+from sbi_signature.likelihoods.basis import SmoothBasis
 from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs, inner
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
-from sbi_signature.runtime.threads import stop_if_abandoned
+from sbi_signature.likelihoods.varying import VaryingRegression
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import GridSeries, choose_grid, on_grid
 
@@ -22,9 +22,7 @@ NUM_CURVED = 30  # Features of z.
 STRAIGHT = 1e3  # In spreads: a linear space must not bend where steps still count.
 EXTREME = 5.0  # In spreads from the median.
 MIN_STEPS = 12  # Fewer cannot show a memory that the mean curve would miss.
-SHARED_STEPS = ("regressor", "group") * 2  # Which of the two factors each step updates.
-NUM_OWN_STEPS = 1  # Of each variance by itself. A second gains under 0.03 nats.
-MIN_INFLUENCE = 0.01  # Of a weight's prior variance on the fit. Under it, it is dropped.
+NUM_PASSES = 4  # Of weighting the runs and choosing the features.
 
 
 @dataclass(frozen=True)
@@ -44,10 +42,10 @@ class LagReader:
         """Gram matrices `(n, G, G)`, and the steps behind each."""
         values = self.standard(self.space(torch.from_numpy(series.values).double())).numpy()
         gridded = on_grid(values, series.times, self.grid)
-        # The first value stands in for the past that the first steps lack.
+        # The median stands in for the past that the first steps lack.
         padding = ((0, 0), (self.lag - 1, 0), (0, 0))
         padded = GridSeries(
-            *(np.pad(a, padding, "edge") for a in (gridded.values, gridded.weights))
+            np.pad(gridded.values, padding), np.pad(gridded.weights, padding, "edge")
         )
         channels, grams, counts = values.shape[2], [], []
         size = max(200_000 // len(self.grid), 1)
@@ -57,7 +55,14 @@ class LagReader:
             # No smooth coefficient is exact enough for a step that follows an extreme one.
             size_before = np.abs(points[..., channels : 2 * channels]).max(2)
             trust = ((weights > 0.99) / (1 + (size_before / EXTREME) ** 4))[..., None]
-            columns = np.dstack([trust**0, points[..., channels:], points[..., :channels]]) * np.sqrt(trust)
+            columns = np.dstack(
+                [trust**0, 0 * trust, points[..., channels:], points[..., :channels]]
+            )
+            # The first step has no past, so a column of its own gives its mean.
+            first = np.zeros_like(columns[:, :1])
+            first[..., 1], first[..., -channels:] = 1, part.values[:, self.lag - 1, None]
+            trust = np.hstack([part.step_weights[:, :1, None] > 0.99, trust])
+            columns = np.hstack([first, columns]) * np.sqrt(trust)
             rotated = torch.from_numpy(columns) @ self.rotation
             grams.append(rotated.mT @ rotated)
             counts.append(torch.from_numpy(trust.sum((1, 2))).double())
@@ -132,10 +137,15 @@ def _fit_reader(series: SeriesBatch) -> LagReader | None:
         spaces.append(Space.logarithmic(values.numpy()))
     standards = [Space.linear(space(values).numpy(), STRAIGHT) for space in spaces]
     for lag in (min(MAX_PAST_VALUES // channels, max(len(grid) // 5, 1)), 1):
-        identity = torch.eye(1 + channels * (lag + 1), dtype=torch.float64)
-        readers = [LagReader(grid, *pair, lag, identity) for pair in zip(spaces, standards, strict=True)]
+        identity = torch.eye(2 + channels * (lag + 1), dtype=torch.float64)
+        readers = [
+            LagReader(grid, *pair, lag, identity)
+            for pair in zip(spaces, standards, strict=True)
+        ]
         outputs = [reader(series) for reader in readers]
-        if outputs[0][1].median() >= max(MIN_STEPS, (lag > 1) * 0.7 * np.median(series.lengths)):
+        if outputs[0][1].median() >= max(
+            MIN_STEPS, (lag > 1) * 0.7 * np.median(series.lengths)
+        ):
             break
     else:
         return None
@@ -144,62 +154,44 @@ def _fit_reader(series: SeriesBatch) -> LagReader | None:
         moments = grams / counts.clamp(1)[:, None, None]
         factors = torch.linalg.cholesky(moments + 1e-7 * identity)
         errors = factors.diagonal(dim1=1, dim2=2)[:, -channels:].log().mean(1)
-        slopes = reader.space.log_slope(values) + reader.standard.log_slope(reader.space(values))
+        slopes = reader.space.log_slope(values) + reader.standard.log_slope(
+            reader.space(values)
+        )
         scores.append(float((slopes.nanmean((1, 2)) - errors).nanmedian()))
     best = int(scores[-1] > scores[0] + MIN_LOG_ADVANTAGE)
     grams = outputs[best][0]
     moments = (grams / (grams.diagonal(dim1=1, dim2=2).mean(1) + 1e-9)[:, None, None]).mean(0)
-    return replace(readers[best], rotation=torch.linalg.cholesky(moments + 1e-8 * identity).inverse().T)
+    return replace(
+        readers[best], rotation=torch.linalg.cholesky(moments + 1e-8 * identity).inverse().T
+    )
 
 
 def _fit_channel(
     grams: Tensor, counts: Tensor, features: Tensor, groups: np.ndarray, folds: list[np.ndarray]
 ) -> list[tuple[Tensor, Scale]]:
     """The last column on the others: for all runs, and then without each fold."""
-    size, width, counts = grams.shape[1] - 1, features.shape[1], counts.clamp(1)
-    pairs = (groups[:, None] * size + np.arange(size)).ravel()
-
-    def moments(rows: np.ndarray, weights: Tensor) -> tuple[Tensor, Tensor]:
-        own, weighted = features[rows], grams[rows] * weights[rows, None, None]
-        outer = (own[:, :, None] * own[:, None]).flatten(1)
-        gram = (outer.T @ weighted[:, :size, :size].flatten(1)).view(width, width, size, size)
-        return gram.transpose(1, 2).reshape(width * size, -1), (
-            own.T @ weighted[:, size, :size]
-        ).ravel()
+    size, counts = grams.shape[1] - 1, counts.clamp(1)
+    regression, everything = (
+        VaryingRegression.of(features, groups, size),
+        np.ones(len(grams), bool),
+    )
 
     def mean_squares(solution: Tensor) -> Tensor:
-        slopes = features @ solution.view(width, size)
-        return _squared_errors(slopes[:, None], grams)[:, 0] / counts
+        return _squared_errors((features @ solution)[:, None], grams)[:, 0] / counts
 
-    # A feature's variance starts as a factor of its group times one of its regressor. So
-    # few numbers cannot learn the held-out runs; all else is chosen within each fold.
-    everything = np.ones(len(grams), bool)
-    variances = torch.full((width * size,), 0.03, dtype=torch.float64)
     squares = grams[:, size, size] / counts
-    for shared in SHARED_STEPS:
-        stop_if_abandoned()
+    for step in range(NUM_PASSES):
         # Each run counts by its own error, so that those that fit badly count little.
-        weights = 1 / (squares + 0.02 * squares.median() + 1e-9)
-        gram, moment = moments(everything, weights)
-        solution, factor = ridge(gram, moment, variances)
-        sets = groups.repeat(size) if shared == "group" else np.tile(np.arange(size), width)
-        variances, squares = (
-            relevance_step(solution, factor, variances, sets),
-            mean_squares(solution),
-        )
-    alive = variances * gram.diagonal() > MIN_INFLUENCE
+        weighted = grams / (squares + 0.02 * squares.median() + 1e-9)[:, None, None]
+        equations = weighted[:, :size, :size], weighted[:, size, :size]
+        gram, moment = regression.moments(*equations)
+        solution, regression = regression.shared_step(gram, moment, step)
+        squares = mean_squares(solution)
     solutions = []
     for fold in [~everything, *folds]:
-        part, solution = moments(fold, weights), torch.zeros_like(variances)
-        rest, own = (
-            ((gram - part[0])[alive][:, alive], (moment - part[1])[alive]),
-            variances[alive],
-        )
-        for _ in range(NUM_OWN_STEPS):
-            own = relevance_step(*ridge(*rest, own), own, pairs[alive.numpy()])
-        solution[alive] = ridge(*rest, own)[0]
-        squares[fold] = mean_squares(solution)[fold]
-        solutions.append(solution.view(width, size))
+        part = regression.moments(*equations, fold)
+        solutions.append(regression.own_solution(gram - part[0], moment - part[1]))
+        squares[fold] = mean_squares(solutions[-1])[fold]
     fits = []
     for fold, solution in zip([~everything, *folds], solutions, strict=True):
         scale, held_out = fit_scale(features[~fold], groups, squares[~fold] + 1e-10)

@@ -20,6 +20,7 @@ RATIOS = tuple(10 ** np.arange(-3, 10.1, 0.5))  # Of signal to noise: up to no n
 SHARPNESSES = (1.0, 2.5)  # Minor components often need shorter length scales.
 MAX_LANDMARKS, MAX_SEARCH_ROWS = 250, 200  # The costs are their cubes.
 MAX_SEARCHED = 12  # Components that set the length scales.
+MAX_TILTED = 4  # With more parameters, few runs cannot learn every direction's tilt.
 MIN_EVIDENCE = 3.0  # Nats, below which a component is noise.
 
 
@@ -41,7 +42,7 @@ class Kernel:
 
     def raw(self, z: Tensor) -> Tensor:
         u = (z - self.mean) @ self.whitening
-        curved = bumps(u * self.rates, self.centres * self.rates)
+        curved = bumps(u @ self.rates, self.centres @ self.rates)
         curved = curved * (1 + u @ (self.mixed * self.centres.T))
         return torch.cat([curved, self.linear**0.5 * u, torch.ones_like(z[..., :1])], -1)
 
@@ -111,18 +112,27 @@ def _components(y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tuple[Kernel, ...]:
-    """Climb the evidence over one length scale for each parameter."""
+    """Climb the evidence over a length scale for each parameter, and their tilts."""
     mean, size = z.mean(0), z.shape[1]
     whitening = torch.from_numpy(decorrelation(z.numpy())) / size**0.5
     points = (z - mean) @ whitening
     few, roots = points[:MAX_SEARCH_ROWS], weights[:MAX_SEARCH_ROWS].sqrt()
     scores = _components(y[: len(few)], weights[: len(few)])[2][:, :MAX_SEARCHED]
     outer, products = roots.outer(roots), few @ few.T
-    centre = np.r_[np.full(size, -1.1), -1.0, -1.0]  # The logs of rates, mixed and linear.
+    # The logs of the rates, of mixed and of linear, and then any tilts.
+    tilted = ~np.eye(size, dtype=bool) & (size <= MAX_TILTED)
+    centre = np.r_[np.full(size, -1.1), -1.0, -1.0, np.zeros(tilted.sum())]
+    pulls = np.r_[np.full(size + 2, 0.25), np.full(tilted.sum(), 4.0)]  # A weak prior.
 
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+    def rates_of(point: np.ndarray) -> Tensor:
+        tilts = np.eye(size)
+        tilts[tilted] = point[size + 2 :]
+        return torch.from_numpy(tilts * np.exp(point[:size]))
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         stop_if_abandoned()
-        scaled, (mixed, linear) = few * torch.from_numpy(logs[:size]).exp(), np.exp(logs[size:])
+        rates, (mixed, linear) = rates_of(point), np.exp(point[size : size + 2])
+        scaled = few @ rates
         plain, straight = bumps(scaled, scaled) * outer, linear * products * outer
         curved = plain * (1 + mixed * products)
         values, vectors = torch.linalg.eigh(curved + straight + outer)
@@ -132,25 +142,34 @@ def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tup
         alpha = vectors @ (along * inverse) * (ratio / noise).sqrt()
         slope = (alpha @ alpha.T - (vectors * (inverse @ ratio)) @ vectors.T) / 2
         pull = slope * curved
-        rates = -4 * (pull.sum(1) @ scaled.square() - (scaled * (pull @ scaled)).sum(0))
-        gradient = np.r_[rates, (slope * (curved - plain)).sum(), (slope * straight).sum()]
-        penalty = np.square(logs - centre).sum() / 8  # A weak prior.
+        by_rate = (-4 * few.T @ (pull.sum(1, keepdim=True) * scaled - pull @ scaled)).numpy()
+        gradient = np.r_[
+            (by_rate * rates.numpy()).sum(0),
+            (slope * (curved - plain)).sum(),
+            (slope * straight).sum(),
+            (by_rate * np.exp(point[:size]))[tilted],
+        ]
+        penalty = pulls @ np.square(point - centre) / 2
         return (penalty - float(evidence.sum())) / len(few), (
-            (logs - centre) / 4 - gradient
+            pulls * (point - centre) - gradient
         ) / len(few)
 
-    logs = centre
+    best = centre
     if num_steps:
-        starts = [centre + np.r_[np.full(size, shift), 0, 0] for shift in (0, 1.2)]
+        starts = [centre + shift * (np.arange(len(centre)) < size) for shift in (0, 1.2)]
         start, options = (
             min(starts, key=lambda s: loss(s)[0]),
             {"maxfun": num_steps, "ftol": 2e-3},
         )
         bounds = [(-6, 3.5)] * len(start)
-        logs = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    kernels, centres, (mixed, linear) = [], points[:MAX_LANDMARKS], np.exp(logs[size:]).tolist()
+        best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
+    kernels, centres, (mixed, linear) = (
+        [],
+        points[:MAX_LANDMARKS],
+        np.exp(best[size : size + 2]).tolist(),
+    )
     for sharpness in SHARPNESSES:
-        rates = torch.from_numpy(np.exp(logs[:size])) * sharpness
+        rates = rates_of(best) * sharpness
         kernel = Kernel(mean, whitening, rates, mixed, linear, centres, torch.zeros(0))
         gram = kernel.raw(z[:MAX_LANDMARKS])[:, : len(centres)].numpy()
         projection = torch.tensor(nystrom_projection(gram, tolerance=1e-12))

@@ -27,9 +27,7 @@ class Space:
         spread = np.nanquantile(offsets, 0.8, (0, 1))
         spread = np.where(spread > 0, spread, np.nanmean(offsets, (0, 1)))
         width = reach * np.where(spread > 0, spread, 1)
-        return cls(
-            *map(torch.tensor, (anchor, width, np.full(len(width), float(reach))))
-        )
+        return cls(*map(torch.tensor, (anchor, width, np.full(len(width), float(reach)))))
 
     @classmethod
     def logarithmic(cls, values: np.ndarray, spread: Any = np.inf) -> "Space":

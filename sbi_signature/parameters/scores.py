@@ -88,7 +88,7 @@ def _free_columns(draws: np.ndarray) -> tuple[int, ...] | None:
     """Those that are no linear function of the columns before them, if any is."""
     if len(draws) < 2 * draws.shape[1]:
         return None
-    rest = np.abs(np.linalg.qr(stats.zscore(draws), "r").diagonal()) / np.sqrt(len(draws))
+    rest = np.abs(np.linalg.qr(stats.zscore(draws)).R.diagonal()) / np.sqrt(len(draws))
     return None if rest.min() > 1e-4 else tuple(np.flatnonzero(rest > 1e-4).tolist())
 
 

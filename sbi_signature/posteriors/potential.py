@@ -41,7 +41,7 @@ class KernelPotential(BasePotential):
         return bound
 
     def set_x(self, x_o: Any, x_is_iid: bool | None = True) -> None:
-        vars(self).update(vars(self.bind(x_o, bool(x_is_iid))))
+        self.__dict__.update(vars(self.bind(x_o, bool(x_is_iid))))
 
     def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
         if self.codes is None:

@@ -62,12 +62,14 @@ class Calendar:
         if not _is_whole(steps) or (np.diff(steps) < 0.5).any():
             raise ValueError(
                 f"The times of {where} fall between the simulations' steps of "
-                f"{self.step:g} {self.unit.split()[-1]}. Resample it to their times, and check its time zone."
+                f"{self.step:g} {self.unit.split()[-1]}. Resample it to their "
+                "times, and check its time zone."
             )
         if steps[0] < -0.5 or steps[-1] > MAX_STEPS:
             raise ValueError(
                 f"{where} covers steps {steps[0]:.0f} to {steps[-1]:.0f}, counted from "
-                "the simulations' start. Crop it or give it their dates, or pass its values as a plain array."
+                "the simulations' start. Crop it or give it their dates, or pass "
+                "its values as a plain array."
             )
         placed = np.full((round(steps[-1]) + 1, values.shape[1]), np.nan)
         placed[steps.round().astype(int)] = values

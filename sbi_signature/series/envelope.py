@@ -115,7 +115,7 @@ def observe_like(batch: SeriesBatch, template: SeriesBatch, has_stamps: bool) ->
             "simulate longer series."
         )
     times = np.where(template.times <= (ends + slack)[:, None], template.times, np.nan)
-    values = np.full(template.values.shape, np.nan)
+    values = np.full_like(template.values, np.nan, np.float64)
     for row, channel in np.ndindex(len(batch), values.shape[2]):
         column = batch.values[row, :, channel]
         # With stamps, read between the simulation's own; without, its gaps remain.
@@ -142,6 +142,8 @@ def check_covers(runs: SeriesBatch, observed: SeriesBatch) -> None:
     slack = 0.25 * (end - start)
     if first < start - slack or last > end + slack:
         raise ValueError(
-            f"x_o spans the times {first:.6g} to {last:.6g} in {observed.lengths.max()} steps, but the "
-            f"simulator's series spans {start:.6g} to {end:.6g}. Crop x_o, or simulate its whole span."
+            f"x_o spans the times {first:.6g} to {last:.6g} in "
+            f"{observed.lengths.max()} steps, but the "
+            f"simulator's series spans {start:.6g} to {end:.6g}. Crop x_o, or "
+            "simulate its whole span."
         )

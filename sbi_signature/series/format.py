@@ -73,7 +73,8 @@ class SeriesFormat:
                 channel = None if calendar.is_regular else 0
         if isinstance(channel, str):
             raise ValueError(
-                f"time_channel={channel!r}, but x has the columns {names}. Name one, or give its index."
+                f"time_channel={channel!r}, but x has the columns {names}. Name "
+                "one, or give its index."
             )
         return replace(self, time_channel=channel, names=names, calendar=calendar)
 
@@ -154,7 +155,8 @@ class SeriesFormat:
         if _look_like_events(arranged):
             if too_short.any():
                 raise ValueError(
-                    f"x has fewer than 2 values in row(s) {name_rows(too_short)}. {reading.EVENTS}"
+                    f"x has fewer than 2 values in row(s) {name_rows(too_short)}. "
+                    f"{reading.EVENTS}"
                 )
             warnings.warn(
                 f"The series only rise, and differ in length. {reading.EVENTS}", stacklevel=5

@@ -33,15 +33,15 @@ class NoiseShape(NamedTuple):
         return np.sqrt(1 - self.drift) * quick + np.sqrt(self.drift) * slow
 
 
-# Half of the prior is on white noise, which is what most instruments add.
+# Half of the prior is on drift, since parameters can absorb a small one unseen.
 SHAPES = (
-    NoiseShape(0.0, 0.0, 0.46),
-    NoiseShape(0.5, 0.0, 0.12),
+    NoiseShape(0.0, 0.0, 0.25),
+    NoiseShape(0.5, 0.0, 0.1),
     NoiseShape(0.8, 0.0, 0.1),
     NoiseShape(0.95, 0.0, 0.07),
-    NoiseShape(0.0, 0.5, 0.1),
-    NoiseShape(0.0, 0.9, 0.1),
-    NoiseShape(0.0, 0.993, 0.05),
+    NoiseShape(0.0, 0.5, 0.18),
+    NoiseShape(0.0, 0.9, 0.22),
+    NoiseShape(0.0, 0.993, 0.08),
 )
 
 

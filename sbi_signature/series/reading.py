@@ -177,7 +177,8 @@ def _in_order(
         if rows.any():
             raise ValueError(
                 f"{name} {fault} in row(s) {name_rows(rows)}. Give each row a time of its "
-                "own: add the time zone if clocks change, and a column 'run' for several series."
+                "own: add the time zone if clocks change, and a column 'run' for "
+                "several series."
             )
     return RawSeries(values[order], names, times[:, order], place)
 

@@ -73,7 +73,7 @@ def _xarray_columns(data: Any) -> list[Column] | None:
             if others
             else [data]
         )
-        variables = [(None, part) for part in parts]
+        variables: list[tuple[Any, Any]] = [(None, part) for part in parts]
     else:
         variables = [(str(name), data[name]) for name in data.data_vars]
     first = max((part for _, part in variables), key=lambda part: part.ndim)
@@ -95,7 +95,7 @@ def _is_time_axis(data: Any, dimension: Any) -> bool:
 def as_numpy(values: Any) -> np.ndarray:
     """One column, with NaN or None where it is masked or null."""
     if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         return (values if values.is_complex() else values.double()).numpy()
@@ -142,12 +142,12 @@ def as_dates(column: Column) -> np.ndarray | None:
             return None
     elif hasattr(values, "detach"):
         return None
-    array, shifts = np.asarray(values), 0.0
+    array, shifts = np.asarray(values), np.zeros(1)
     if array.dtype.kind == "O" and array.ndim == 1:
         if any(isinstance(item, datetime.timedelta) for item in array):
             array = array.astype("timedelta64[us]")
         elif any(isinstance(item, datetime.date) for item in array):
-            items = [
+            items: list[Any] = [
                 item if isinstance(item, datetime.date) and item == item else None
                 for item in array
             ]
@@ -185,6 +185,7 @@ def match_names(
     if said:
         raise ValueError(
             f"{where} {', and '.join(said)}. Expected each of "
-            f"{', '.join(map(repr, dict.fromkeys(wanted)))} once: rename or drop columns to match."
+            f"{', '.join(map(repr, dict.fromkeys(wanted)))} once: rename or drop "
+            "columns to match."
         )
     return [given.index(name) for name in wanted]

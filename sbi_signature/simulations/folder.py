@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
@@ -80,7 +81,9 @@ class RunsFolder:
             header |= {"channels": series.names, "date_column": series.date_column}
             arrays |= {"x": series.values, "times": series.times}
         path, data = self.file_of(record), io.BytesIO()
-        kept = {name: array for name, array in arrays.items() if array is not None}
+        kept: dict[str, Any] = {
+            name: array for name, array in arrays.items() if array is not None
+        }
         np.savez(data, header=np.array(json.dumps(header)), **kept)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -134,7 +137,8 @@ class RunsFolder:
             names and self.names and set(names) != set(self.names)
         ):
             raise ValueError(
-                f"The folder {self.path} was made for the parameters {names or len(record.theta)}, "
+                f"The folder {self.path} was made for the parameters "
+                f"{names or len(record.theta)}, "
                 f"but this prior has {list(self.names or ()) or self.size}. Use another folder."
             )
         if not (names and self.names):

@@ -43,7 +43,7 @@ class SimulationStore:
 
     @property
     def num_valid(self) -> int:
-        return self.num_runs - sum(np.count_nonzero(batch.failed) for batch in self.batches)
+        return self.num_runs - sum(int(batch.failed.sum()) for batch in self.batches)
 
     def read(
         self, theta: Any, x: Any, num_parameters: int | None

@@ -69,7 +69,8 @@ def pair_runs(theta_labels: list[Any] | None, x_labels: list[Any]) -> list[int]:
         return list(range(count))
     raise ValueError(
         f"It is unclear which row of theta belongs to each run of x ({x_labels[0]!r}, ...). "
-        "Give theta an index or a column 'run' with the same labels, or number the runs in theta's order."
+        "Give theta an index or a column 'run' with the same labels, or number the "
+        "runs in theta's order."
     )
 
 

@@ -251,7 +251,7 @@ class KernelTrainer(SbiHooks, NRE_A):
             discard_prior_samples: Leave out round 0, if there are later rounds.
             show_train_summary: Print the held-out loss and what was selected.
             retrain_from_scratch: Every fit starts from scratch.
-            sgd_options: The other options of sbi's NRE trainers are accepted, and have no effect.
+            sgd_options: sbi's other options are accepted, and have no effect.
         """
         of_others = [
             name for name in OTHER_NRE_OPTIONS if sgd_options.pop(name, None) is not None

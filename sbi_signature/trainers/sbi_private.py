@@ -40,7 +40,9 @@ class SbiHooks:
             return sbi_posteriors.ImportanceSamplingPosteriorParameters(
                 oversampling_factor=CANDIDATES_PER_SAMPLE
             )
-        if sample_with == "mcmc" and not (options.get("mcmc_parameters") or options.get("mcmc_method")):
+        if sample_with == "mcmc" and not (
+            options.get("mcmc_parameters") or options.get("mcmc_method")
+        ):
             return sbi_posteriors.MCMCPosteriorParameters(warmup_steps=WARMUP_STEPS)
         trainer: Any = self
         return NRE_A._build_posterior_parameters(trainer, sample_with, **options)

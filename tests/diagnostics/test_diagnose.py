@@ -8,8 +8,7 @@ from sbi.utils import BoxUniform
 
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.diagnostics.metrics import gains_and_ranks
-from sbi_signature.diagnostics.typicality import typicality
-from sbi_signature.kernels import SignatureKernel
+from sbi_signature.features.typicality import Typicality
 from sbi_signature.series.format import SeriesFormat
 from sbi_signature.tasks import get_task
 
@@ -74,8 +73,8 @@ def test_selection_does_not_leak_on_pure_noise():
 
 def test_the_models_own_series_are_rarely_flagged():
     def p_value(simulated, observed):
-        batches = (SeriesFormat().to_batch(x.numpy()) for x in (simulated, observed))
-        return typicality(*batches, SignatureKernel(), np.random.default_rng(0))
+        runs, x_o = (SeriesFormat().to_batch(x.numpy()) for x in (simulated, observed))
+        return Typicality.of(runs, np.arange(len(runs))).p_value(x_o)
 
     own = [p_value(*simulate(OU, 61, seed)[1].split(60)) for seed in range(60)]
     assert np.mean(np.array(own) < 0.04) <= 0.1

@@ -74,12 +74,12 @@ def test_a_failed_save_keeps_the_old_file(saved, ou_estimator, monkeypatch):
         (lambda p: torch.save({"a": 1}, p), "not written by estimator.save"),
         (
             lambda p: rewrite(
-                p, "header.json", lambda h: json.dumps(json.loads(h) | {"version": 2})
+                p, "header.json", lambda h: json.dumps(json.loads(h) | {"version": 3})
             ),
-            "version 2.*Upgrade",
+            "version 3.*Upgrade",
         ),
         (
-            lambda p: rewrite(p, "header.json", lambda h: h.replace(b'"Locator"', b'"Popen"')),
+            lambda p: rewrite(p, "header.json", lambda h: h.replace(b'"Envelope"', b'"Popen"')),
             "damaged",
         ),
     ],

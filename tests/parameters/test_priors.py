@@ -42,7 +42,70 @@ def test_a_pole_of_the_prior_is_cut_off():
     assert finite_log_prob(prepare_prior(PRIORS["gamma"]), torch.zeros(1, 2)) == -torch.inf
 
 
-@pytest.mark.parametrize("prior", ["uniform", object(), [], stats.poisson(3)])
+@pytest.mark.parametrize(
+    "prior", ["uniform", object(), [], {"both": stats.multivariate_normal([0, 1])}]
+)
 def test_an_unusable_prior_is_refused_at_construction(prior):
     with pytest.raises(ValueError, match="Cannot use a prior"):
+        SignatuRE(prior)
+
+
+class Plain:
+    """Only `sample` and `log_prob`."""
+
+    def sample(self, shape=()):
+        return torch.rand(*shape, 2)
+
+    def log_prob(self, theta):
+        return torch.where(((theta > 0) & (theta < 1)).all(-1), 0.0, -torch.inf)
+
+
+SHARES, LEAF = D.Dirichlet(torch.ones(3)), torch.ones(2, requires_grad=True)
+AWKWARD = {
+    "whole": ([stats.randint(0, 5), D.Poisson(2.0)], lambda t: t == t.round()),
+    "shares": (SHARES, lambda t: (t.sum(1) - 1).abs() < 1e-4),
+    "shares and more": (
+        [SHARES, stats.uniform()],
+        lambda t: (t[:, :3].sum(1) - 1).abs() < 1e-4,
+    ),
+    "plain": (Plain(), lambda t: (t > 0) & (t < 1)),
+    "not leaves": (D.Normal(0 * LEAF, LEAF / 2), torch.isfinite),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_priors_work_under_the_default_sampler(name):
+    prior, is_allowed = AWKWARD[name]
+    proposer = SignatuRE(prior, seed=0)
+    theta = proposer.propose(80)
+    x = noisy_level(5 * theta)
+    samples = (
+        fit(prior, theta, x)[0]
+        .build_posterior()
+        .sample((100,), x=x[0], show_progress_bars=False)
+    )
+    assert is_allowed(theta).all() and is_allowed(samples).all()
+    assert (samples.mean(0) - theta[0]).abs().max() < 0.2
+
+
+def test_whole_numbers_get_their_exact_masses():
+    theta = torch.poisson(torch.full((300, 1), 3.0))
+    inference, _ = fit(stats.poisson(3), theta, noisy_level(0.3 * theta))
+    x_o, counts = noisy_level(torch.tensor([[0.9]]))[0], torch.arange(12.0)
+    exact = (
+        D.Normal(0.3 * counts, 1).log_prob(x_o).sum(0) + D.Poisson(3.0).log_prob(counts)
+    ).softmax(0)
+    samples = inference.build_posterior(sample_with="importance").sample((4000,), x=x_o)
+    assert ((samples == counts).float().mean(0) - exact).abs().sum() / 2 < 0.12
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"rate": stats.norm(), "size": 3.0},
+        D.Uniform(torch.tensor([0.0, 3]), torch.tensor([1.0, 3]), False),
+    ],
+)
+def test_a_fixed_parameter_is_refused_with_the_way_on(prior):
+    with pytest.raises(ValueError, match="('size'|1) is held fixed.*inside the simulator"):
         SignatuRE(prior)

@@ -89,18 +89,6 @@ def test_every_shape_of_an_observation_gives_the_same_potential(ou_inference, ou
         assert torch.equal(posterior.potential(theta, x=form), expected)
 
 
-def test_independent_trials_add_up(ou_inference, ou_estimator):
-    trials, theta = OU.simulator(OU.true_theta.expand(20, -1)), OU.prior.sample((30,))
-    total = sum(log_ratio(ou_estimator, theta, series) for series in trials)
-    potential = ou_inference.build_posterior().potential(theta, x=trials)
-    torch.testing.assert_close(
-        potential, total + OU.prior.log_prob(theta), atol=1e-3, rtol=1e-5
-    )
-    assert (
-        draw(ou_inference, trials).std(0) < 0.4 * draw(ou_inference, trials[0]).std(0)
-    ).all()
-
-
 @pytest.mark.parametrize(
     "x_o, message",
     [

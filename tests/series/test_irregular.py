@@ -83,7 +83,7 @@ def test_stamps_are_used_as_time():
     [
         ([0, 2, 1], "run backwards in series 7"),
         ([0, torch.nan, 2], "missing"),
-        ([1e9, 1e9 + 50, 1e9 + 100], "Subtract"),
+        ([2**30, 2**30, 2**30 + 128], "lost their spacing in float32"),
     ],
 )
 def test_bad_stamps_are_refused(stamps, message):

@@ -81,3 +81,17 @@ def test_reference_samples_match_quadrature():
     samples = task.reference_samples(4000)
     torch.testing.assert_close(samples.mean(0), mean, atol=0.004, rtol=0)
     torch.testing.assert_close(samples.var(0), weights @ (grid - mean) ** 2, atol=0, rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["lynx", "arma"])
+def test_the_likelihood_and_prior_give_the_published_posterior(name):
+    task = get_task(name)
+    published = task.reference_samples(2000)
+    proposal = torch.distributions.MultivariateNormal(
+        published.mean(0), 1.5 * published.T.cov()
+    )
+    theta = proposal.sample((20_000,))
+    theta = theta[task.prior.log_prob(theta).isfinite()]
+    log_target = task.log_likelihood(theta, task.observation) + task.prior.log_prob(theta)
+    mean = (log_target - proposal.log_prob(theta)).softmax(0) @ theta.double()
+    assert ((mean - published.mean(0)).abs() < 0.2 * published.std(0)).all()

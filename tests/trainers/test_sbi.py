@@ -13,9 +13,9 @@ import pytest
 import sbi.inference as sbi
 import torch
 from helpers import OU, QUICK_MCMC, draw, fit, gain_and_coverage, log_ratio, simulate
-from sbi.analysis import pairplot
+from sbi.analysis import pairplot, plot_summary
 from sbi.diagnostics import run_sbc, run_tarp
-from sbi.inference.posteriors import EnsemblePosterior
+from sbi.inference.posteriors import EnsemblePosterior, MCMCPosteriorParameters
 from sbi.neural_nets import MAFConfig
 from sbi.neural_nets.ratio_estimators import RatioEstimator
 
@@ -26,10 +26,19 @@ from sbi_signature import (
     SignatureClassifierConfig,
     SignatureEmbedding,
 )
-from sbi_signature.features.bank import KernelBank
+from sbi_signature.fitting.default.model import DefaultModel
+from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.trainers.tracking import SilentTracker
 
 QUIET = {"tracker": SilentTracker(), "show_progress_bars": False}
+
+
+def count_encodings(monkeypatch, kind=StackedModel):
+    sizes, encode = [], kind.encode
+    monkeypatch.setattr(
+        kind, "encode", lambda model, s: sizes.append(len(s)) or encode(model, s)
+    )
+    return sizes
 
 
 @pytest.fixture(scope="module")
@@ -87,10 +96,7 @@ def test_sample_batched_keeps_observations_apart(ou_inference, options):
 
 @pytest.mark.parametrize("stock", [False, True])
 def test_an_observation_is_encoded_once(ou_inference, ou_estimator, monkeypatch, stock):
-    sizes, call = [], KernelBank.__call__
-    monkeypatch.setattr(
-        KernelBank, "__call__", lambda bank, s: sizes.append(len(s)) or call(bank, s)
-    )
+    sizes = count_encodings(monkeypatch)
     trainer = sbi.NRE_A(OU.prior, **QUIET) if stock else ou_inference
     posterior = trainer.build_posterior(ou_estimator, posterior_parameters=QUICK_MCMC)
     samples = posterior.sample((100,), x=OU.observation, show_progress_bars=False)
@@ -157,7 +163,7 @@ def test_an_interrupted_fit_can_be_repeated(ou_data, monkeypatch):
     inference, expected = fit(OU.prior, theta, x)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            "sbi_signature.fitting.default.recipe.fit_student",
+            "sbi_signature.fitting.default.draft.fit_student",
             Mock(side_effect=KeyboardInterrupt),
         )
         inference.train()
@@ -218,9 +224,8 @@ def test_ensembles_and_pairplot(ou_inference, ou_data, expected):
 def test_sbis_trainers_take_our_classifiers(
     ou_data, monkeypatch, trainer, config, count, minimum
 ):
-    sizes, call = [], KernelBank.__call__
-    monkeypatch.setattr(
-        KernelBank, "__call__", lambda bank, s: sizes.append(len(s)) or call(bank, s)
+    sizes = count_encodings(
+        monkeypatch, DefaultModel if config is K2ClassifierConfig else StackedModel
     )
     inference = trainer(OU.prior, classifier=config(), **QUIET)
     with pytest.warns(UserWarning):
@@ -262,3 +267,70 @@ def test_register_lets_infer_find_the_methods(monkeypatch, method):
     posterior = sbi.infer(OU.simulator, OU.prior, method, num_simulations=50)
     near, far = posterior.potential(torch.tensor([[0.5, 1.0], [0.1, -1.0]]), x=OU.observation)
     assert near > far + 3
+
+
+def test_mcmc_options_keep_the_safe_start(ou_inference, expected):
+    options = MCMCPosteriorParameters(num_chains=30, warmup_steps=0)
+    posterior = ou_inference.build_posterior(posterior_parameters=options).set_default_x(
+        OU.observation
+    )
+    posterior.potential_fn, posterior._fitted = posterior.potential_fn.bind(OU.observation), []
+    starts = posterior.theta_transform.inv(
+        posterior._get_initial_params("resample", 30, 1, False)
+    )
+    assert ((starts.mean(0) - expected[0]).abs() < expected[1]).all()
+
+
+def test_one_series_gets_its_batch_axis_everywhere(ou_inference):
+    series = OU.observation[0]
+    for options in ({"posterior_parameters": QUICK_MCMC}, {"sample_with": "importance"}):
+        samples = ou_inference.build_posterior(**options).sample_batched(
+            (20,), series, show_progress_bars=False
+        )
+        assert samples.shape == (20, 1, 2) and (samples - OU.true_theta).abs().max() < 0.5
+    posterior = ou_inference.build_posterior(sample_with="vi")
+    posterior.set_q("gaussian")
+    posterior.train(series, max_num_iters=5, show_progress_bar=False, quality_control=False)
+    assert (posterior.sample((200,), x=series).mean(0) - OU.true_theta).abs().max() < 0.3
+
+
+def test_set_x_replaces_the_observation(ou_inference, ou_data):
+    (theta, x), posterior = ou_data, ou_inference.build_posterior()
+    potential = posterior.potential_fn.bind(x[:1])
+    potential.set_x(x[1:2])
+    assert torch.equal(potential(theta), posterior.potential(theta, x=x[1]))
+
+
+def test_state_dicts_and_pickles_hold_the_fit(ou_data):
+    theta, x = ou_data
+    for build, call in [
+        (
+            lambda rows: fit(OU.prior, theta[rows], x[rows])[1],
+            lambda net: net(theta[:40], x[:40]),
+        ),
+        (
+            lambda rows: SignatureEmbedding(theta[rows], x[rows], seed=0).eval(),
+            lambda net: net(x[:40]),
+        ),
+    ]:
+        first, second = build(slice(30)), build(slice(30, 60))
+        second.load_state_dict(copy.deepcopy(first.state_dict()))
+        for other in (second, pickle.loads(pickle.dumps(first))):
+            torch.testing.assert_close(call(other), call(first), atol=1e-3, rtol=1e-3)
+
+
+def test_the_embeddings_advice_on_nan_names_what_exists(ou_data):
+    with pytest.raises(ValueError, match="row.s. 3.*use SignatuRE"):
+        SignatureEmbedding(ou_data[0], ou_data[1].index_fill(0, torch.tensor(3), torch.nan))
+
+
+@pytest.mark.filterwarnings("error::FutureWarning", "error::DeprecationWarning:sbi")
+@pytest.mark.parametrize("device", [None, "cpu:0", torch.device("cpu"), "mps"])
+def test_sbis_arguments_are_taken_and_nothing_deprecated_is_used(ou_data, device):
+    inference = SignatuRE(OU.prior, None, device, "INFO", show_progress_bars=False)
+    with pytest.warns(UserWarning, match="no effect.*num_atoms"):
+        inference.append_simulations(ou_data[0][:20], ou_data[1][:20]).train(num_atoms=10)
+    draw(inference, ou_data[1][0], 10)
+    assert inference.summary["converged"] == [True]
+    with pytest.raises(ValueError, match="diagnose"):
+        plot_summary(inference)

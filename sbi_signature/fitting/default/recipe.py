@@ -23,14 +23,16 @@ from sbi_signature.likelihoods.curve import fit_curve
 from sbi_signature.likelihoods.dynamics import fit_dynamics
 from sbi_signature.likelihoods.interface import CrossFit, Runs
 from sbi_signature.likelihoods.noisy_curve import fit_noisy_curve
+from sbi_signature.likelihoods.spectrum import fit_spectrum
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
-LIKELIHOODS = {
+LIKELIHOODS: dict[str, Callable[[Runs], CrossFit | None]] = {
     "curve": fit_curve,
     "noisy curve": fit_noisy_curve,
     "dynamics": fit_dynamics,
+    "spectrum": fit_spectrum,
     "counts": fit_counts,
 }
 
@@ -78,7 +80,8 @@ class DefaultRecipe:
         # K2RE is the fit that ignores order, and every likelihood reads it.
         names = [] if isinstance(self.kernel, K2Kernel) else list(self.likelihoods)
         tasks: list[Any] = [partial(stack.candidate, self.likelihoods[name]) for name in names]
-        draft, *outcomes = run_tasks(lambda task: task(), [form_ratio, *tasks])
+        outputs: list[Any] = run_tasks(lambda task: task(), [form_ratio, *tasks])
+        draft, *outcomes = outputs
         progress(0.95)
         return stack.combine(
             draft, {n: one for n, one in zip(names, outcomes, strict=True) if one}, rng

@@ -20,6 +20,7 @@ DAMPING, COLUMN_DAMPING = 0.12, 0.04
 COLUMN_DECAY = 0.4  # A column with no evidence shrinks by this at each step: most are useless.
 COLUMN_SHARE = 0.3  # Of the target's variance, at the start.
 FLOOR = 2e-6  # Noise that outweighs the float32 error of the tables.
+SINGLE_PRECISION_NOISE = 5e-5  # Of the total variance: ten times float32's worst error here.
 ERROR_DEGREES = 4  # Of the Student-t that keeps outliers from setting a spread.
 NUM_STEPS = 6  # More gain nothing on fresh series: stopping early regularises.
 NUM_SPREAD_STEPS = 3  # Squared errors are noisier, and would be overfitted sooner.
@@ -150,9 +151,13 @@ def _factor(
 ) -> Tensor:
     """Add the columns, an intercept and the noise to the tables' part, and factorise."""
     stop_if_abandoned()
-    covariance.addmm_(columns * torch.from_numpy(variances.columns), columns.T).add_(1)
+    covariance.addmm_(columns * columns.new_tensor(variances.columns), columns.T).add_(1)
     covariance.diagonal().add_(torch.from_numpy(variances.noise_of(noise)))
-    return torch.linalg.cholesky(covariance.T)
+    factor, failed = torch.linalg.cholesky_ex(covariance.T)
+    if failed:  # By rounding alone, since the tables are positive semidefinite.
+        rounding = torch.finfo(torch.float32).eps * covariance.trace()
+        factor = torch.linalg.cholesky(covariance.T + rounding * torch.eye(len(covariance)))
+    return factor
 
 
 @lru_cache(maxsize=8)
@@ -185,13 +190,17 @@ def _climb(
     for table, out in zip(inputs.tables, tables.numpy(), strict=True):
         table.take(cells, out=out, mode="clip")
     counts = torch.from_numpy(np.where(left == right, 1, 2).astype(np.float32))
-    columns, target = torch.from_numpy(inputs.columns[rows]), torch.from_numpy(y[rows])
+    all_columns, target = torch.from_numpy(inputs.columns[rows]), torch.from_numpy(y[rows])
     noise = noise[rows]
     for _ in range(num_steps):
         packed = torch.from_numpy(variances.tables).float() @ tables
-        covariance = packed.double().index_select(0, place).view(size, size)
+        # float32 is twice as fast, and serves while the noise is far above its rounding.
+        total = 1 + variances.tables.sum() + variances.columns.sum()
+        is_noisy = variances.noise * noise.min() > SINGLE_PRECISION_NOISE * total
+        columns = all_columns.to(torch.float32 if is_noisy else torch.float64)
+        covariance = packed.to(columns.dtype).index_select(0, place).view(size, size)
         precision = torch.cholesky_inverse(_factor(covariance, columns, variances, noise)).T
-        alpha = precision @ target
+        alpha = precision @ target.to(columns.dtype)
         probes = [
             p.reshape(-1).index_select(0, own_cells) for p in (alpha.outer(alpha), precision)
         ]

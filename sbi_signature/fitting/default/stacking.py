@@ -31,8 +31,10 @@ NUM_NORMALISERS = 2000  # Draws of z. Sharper posteriors get draws of their own.
 NEARNESS, NUM_NEIGHBOURS = (0.15, 0.03), 8
 MIN_IMPROVEMENT = 0.02  # Nats. Less is within the noise, and not worth slower sampling.
 CAUTION = 3.0  # Weights shrink by this over the number of runs, as they were fitted too.
+RATIO_CAUTION = 0.85  # Its stages saw each other's held-out errors, which flatters its logits.
+REPLICATE_CAUTION = 8.0  # More for replicates, whose few theta leave much of the space unseen.
 # Folds disagree by a fit's variance alone. These allow for its bias too.
-SHARED_FACTOR, MIN_SHARED = 2.0, 0.01
+SHARED_FACTOR, MIN_SHARED = 1.5, 0.01
 
 
 class Candidate(NamedTuple):
@@ -194,7 +196,9 @@ def _choose_weights(
             weights, value = fewer, worse
     if not weights[1:].any() or value > loss(alone)[0] - margin:
         return None
+    weights[0] *= RATIO_CAUTION
     weights[1:] /= 1 + CAUTION / num_groups
+    weights /= 1 + REPLICATE_CAUTION * max(1 / num_groups - 1 / len(contrasts.groups), 0)
     pooled = torch.tensordot(torch.from_numpy(weights).float(), far, 1)
     return weights, float(pooled.logsumexp(1).mean() - np.log(far.shape[2]))
 

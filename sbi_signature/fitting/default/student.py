@@ -81,13 +81,13 @@ def fit_student(
     if marginal.is_box.any():
         ratio = _fit_to_box(ratio, location, contrasts)
     count = int(contrasts.groups.max()) + 1
-    margin = min(OPTIMISM / count * max(100 / len(z), 1), MAX_MARGIN)
+    margin = min(OPTIMISM / count * max(100 / count, 1), MAX_MARGIN)
     return replace(ratio, scale=ratio.scale * (1 + margin))
 
 
 def _fit_to_box(ratio: StudentRatio, location: Location, contrasts: Contrasts) -> StudentRatio:
-    contrasts = contrasts.head(500, 1000)
-    location = Location(*(part[:500] for part in location))
+    contrasts = contrasts.head(300, 600)
+    location = Location(*(part[:300] for part in location))
 
     def adjusted(point: np.ndarray) -> StudentRatio:
         marginal = ratio.marginal.flattened(float(point[1]))

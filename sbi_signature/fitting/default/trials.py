@@ -14,7 +14,7 @@ from sbi_signature.likelihoods.basis import SmoothBasis, regress_relevant
 from sbi_signature.likelihoods.scale import Scale, fit_scale, log_student
 
 NUM_CURVED = 40  # Features of z. Their misfit is shared by all trials, so they are many.
-HIDDEN_RUNS = 8.0  # Held-out centres hide a local error of about this many runs' worth.
+HIDDEN_RUNS = 14.0  # Held-out centres hide a local error of about this many runs' worth.
 DEGREES = 8.0  # The errors' sizes are themselves uncertain.
 
 

@@ -1,0 +1,91 @@
+"""`calibrate` against reference posteriors, and its coverage, modes and memory."""
+
+import warnings
+
+import numpy as np
+import torch
+from sbi.utils import BoxUniform
+from torch import Tensor
+
+from benchmarks.common import REPORT_SEEDS, simulate
+from benchmarks.grid import Study, run_studies
+from benchmarks.measures import cost
+from benchmarks.targets import Target, get_target, quick_c2st, sbibm_c2st
+from sbi_signature import SignatuRE, calibrate
+from sbi_signature.tasks import TASK_NAMES, get_task
+
+QUIET = {"show_progress_bars": False}
+TABLE = [
+    *[("sir", 100), ("lotka_volterra", 100), ("lynx", 300), ("arma", 300), ("lynx", 1000)],
+    *[("sir", 1000), ("lotka_volterra", 1000), ("bernoulli_glm_raw", 1000)],
+]
+
+
+def run(problem, x_o: Tensor, count: int, seed: int):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return calibrate(
+            problem.simulator, problem.prior, x_o, count, batched=True, seed=seed, **QUIET
+        )
+
+
+def c2st(task: str, runs: int, seed: int) -> dict:
+    """By sbibm's classifier. For its tasks, the seeds 100 to 109 are its 10 observations."""
+    target = get_target(task, seed % 10 + 1)
+    with cost() as spent:
+        result = run(target, target.x_o, runs, seed)
+    samples = result.posterior.sample((len(target.reference),))
+    return {"c2st": sbibm_c2st(samples, target.reference)} | spent
+
+
+def coverage(task: str, seed: int) -> dict:
+    """The share of the parameters whose 90% interval holds the truth, at 100 runs."""
+    problem = get_task(task)
+    truth, x_o = simulate(problem, 1, seed + 10**6)
+    low, high = run(problem, x_o, 100, seed).samples.quantile(torch.tensor([0.05, 0.95]), 0)
+    return {"coverage": float(((low <= truth) & (truth <= high)).float().mean())}
+
+
+def noisy(task: str, seed: int) -> dict:
+    """Quick C2ST at 200 runs: in rounds, and in one round from the prior."""
+    target = get_target(task, 1)
+    inference = SignatuRE(target.prior, seed=seed, **QUIET)
+    inference.append_simulations(*simulate(get_task(task), 200, seed)).train()
+    once = inference.build_posterior(sample_with="importance").sample((2000,), x=target.x_o)
+    rounds = run(target, target.x_o, 200, seed).samples
+    return {
+        "rounds": quick_c2st(rounds, target.reference),
+        "one round": quick_c2st(once, target.reference),
+    }
+
+
+def mirrored(theta: Tensor) -> Tensor:
+    """A noisy line, from the second parameter to the square of the first."""
+    steps = torch.linspace(0, 1, 25)
+    line = theta[:, :1] ** 2 * steps + theta[:, 1:] * (1 - steps)
+    return line + 0.05 * torch.randn_like(line)
+
+
+def modes(seed: int) -> dict:
+    rng, prior = np.random.default_rng(seed), BoxUniform(-torch.ones(2), torch.ones(2))
+    x_o = mirrored(torch.tensor(rng.uniform([0.5, -0.8], [0.9, 0.8], (1, 2))).float())
+    samples = run(Target(prior, mirrored, x_o, x_o), x_o, 200, seed).samples
+    share = float((samples[:, 0] > 0).float().mean())
+    return {"share": share, "within 0.3 to 0.7": float(0.3 <= share <= 0.7)}
+
+
+def _seeds(task: str) -> range:
+    return range(100, 105 if task in TASK_NAMES else 110)
+
+
+STUDIES = {
+    "c2st": Study(
+        c2st, [{"task": t, "runs": n, "seed": s} for t, n in TABLE for s in _seeds(t)]
+    ),
+    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 116)),
+    "noisy": Study.over(noisy, task=["ma2", "gse", "arma"], seed=REPORT_SEEDS),
+    "modes": Study.over(modes, seed=range(100, 120)),
+}
+
+if __name__ == "__main__":
+    run_studies("calibration", STUDIES, __doc__)
