@@ -43,7 +43,10 @@ def coverage(task: str, seed: int) -> dict:
     problem = get_task(task)
     truth, x_o = simulate(problem, 1, seed + 10**6)
     low, high = run(problem, x_o, 100, seed).samples.quantile(torch.tensor([0.05, 0.95]), 0)
-    return {"coverage": float(((low <= truth) & (truth <= high)).float().mean())}
+    # The exact posterior's mass in the intervals says the same with less noise.
+    exact = problem.reference_samples(1000, x_o) if problem.has_likelihood else truth
+    held, mass = (float(((low <= t) & (t <= high)).float().mean()) for t in (truth, exact))
+    return {"coverage": held, "exact mass": mass if problem.has_likelihood else np.nan}
 
 
 def noisy(task: str, seed: int) -> dict:
@@ -82,7 +85,7 @@ STUDIES = {
     "c2st": Study(
         c2st, [{"task": t, "runs": n, "seed": s} for t, n in TABLE for s in _seeds(t)]
     ),
-    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 116)),
+    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 120)),
     "noisy": Study.over(noisy, task=["ma2", "gse", "arma"], seed=REPORT_SEEDS),
     "modes": Study.over(modes, seed=range(100, 120)),
 }

@@ -71,7 +71,7 @@ def calibrate(
     inference = SignatuRE(
         prior, x_o=x_o, noise=noise, runs=runs, seed=seed, show_progress_bars=False, **options
     )
-    workers = effective_n_jobs(num_workers)
+    workers = num_workers if num_workers > 0 else effective_n_jobs(num_workers)
     batch_size = batch_size or workers * max(round(num_simulations / NUM_ROUNDS / workers), 1)
     with seeded(seed):
         draws = inference._required_prior("calibrate").sample((20,))

@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,18 +99,37 @@ def run_all(
     """Yield each run as it ends."""
     count = effective_n_jobs(num_workers)
     size = -(-len(proposals) // count) if simulator.batched else 1
-    calls = [
-        delayed(simulator)(proposals[row : row + size])
-        for row in range(0, len(proposals), size)
-    ]
+    chunks = [proposals[row : row + size] for row in range(0, len(proposals), size)]
+    calls = [delayed(simulator)(chunk) for chunk in chunks]
     backend = get_active_backend()[0]
-    if backend.supports_return_generator:
-        # joblib would run a single job here, though the user has asked for a cluster.
-        is_cluster = type(backend).__name__ == "DaskDistributedBackend"
-        jobs = -1 if is_cluster and count == 1 else num_workers
-        results = Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls)
+    if (client := getattr(backend, "client", None)) is not None:
+        results = _on_dask(client, simulator, chunks)
+    elif backend.supports_return_generator:
+        results = Parallel(num_workers, return_as="generator_unordered", batch_size=1)(calls)
     else:
         waves = (calls[row : row + count] for row in range(0, len(calls), count))
         results = (result for wave in waves for result in Parallel(count)(wave))
     for outcomes in results:
         yield from outcomes
+
+
+def _on_dask(
+    client: Any, simulator: Simulator, chunks: list[list[Record]]
+) -> Iterator[list[Outcome]]:
+    """Through the client of joblib's back end, which itself waits for ever on a lost worker."""
+    from distributed import as_completed
+
+    futures, errors = (
+        [client.submit(partial(simulator, chunk), pure=False) for chunk in chunks],
+        [],
+    )
+    try:
+        for future in as_completed(futures):
+            try:
+                yield future.result()
+            except Exception as error:  # The other runs are still worth waiting for.
+                errors.append(error)
+    finally:
+        client.cancel(futures)
+    if errors:
+        raise errors[0]

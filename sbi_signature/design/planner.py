@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.design.filling import space_filling
-from sbi_signature.design.targeting import around_posterior
+from sbi_signature.design.targeting import around_posterior, scattered
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.parameters.priors import snap
@@ -74,6 +74,9 @@ def plan_round(
             theta, belief = around_posterior(
                 potential, log_valid, prior, count, ledger.store.num_valid
             )
+            earlier_runs = recent_theta(ledger, estimator.caveats.target)
+            earlier_runs = ledger.store.since(0).theta if earlier_runs is None else earlier_runs
+            theta = scattered(theta, torch.from_numpy(earlier_runs).float(), prior)
             rounds = [
                 ledger.store.last_round,
                 *(one.round for one in ledger.proposals.values()),

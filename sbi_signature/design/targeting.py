@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.samplers.importance import Potential, resample, weighted_pool
 
 # How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,
@@ -16,6 +17,7 @@ MIN_FALL, MAX_FALL = 0.3, 1.2
 # Wider designs show slopes better but bend more, and P² curvatures take runs to learn.
 RUNS_PER_CURVATURE = 15
 BROAD_SHARE, BROAD_FACTOR = 0.25, 4.0  # Some runs may fall further, to keep faint modes.
+SCATTER = 0.15  # So a round is at most about 7 times narrower than the runs before it.
 POWERS = 0.85 ** torch.arange(25, dtype=torch.float64)
 NUM_CANDIDATES, MIN_EFFECTIVE_SIZE = 2500, 300  # A design needs no exact posterior.
 QUANTILES = (0.05, 0.5, 0.95)
@@ -52,3 +54,19 @@ def around_posterior(
     )
     chosen = torch.multinomial(near.lerp(broad, BROAD_SHARE) + 1e-300, count)
     return theta[chosen], np.quantile(theta[resample(log_weights, 2000)], QUANTILES, 0)
+
+
+def scattered(theta: Tensor, earlier: Tensor, prior: Distribution) -> Tensor:
+    """Move each theta by a small share of the gap between two earlier runs.
+
+    A fit is sharpest where x_o is least like its runs. If the next round followed it all
+    the way, no later round could tell that it was wrong.
+    """
+    transform = unconstraining(prior)
+    ends = transform(earlier)[torch.randint(len(earlier), (2, len(theta)))]
+    moved = transform.inv(transform(theta) + SCATTER / 2**0.5 * (ends[0] - ends[1]))
+    return torch.where(
+        (finite_log_prob(prior, moved).isfinite() & moved.isfinite().all(1))[:, None],
+        moved,
+        theta,
+    )

@@ -18,6 +18,8 @@ from sbi_signature.fitting.interface import (
     TrainingSet,
     shuffled_rows,
 )
+from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.likelihoods.misfit import excess_misfit
 from sbi_signature.parameters.priors import finite_log_prob, snap
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
@@ -37,6 +39,7 @@ from sbi_signature.simulations.store import SimulationStore
 from sbi_signature.simulations.theta import Names, label_parameters
 
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
+MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
 MIN_DISTINCT = 5  # Theta: one for each fold.
 AUTO_NOISE = (
     'The runs do not explain x_o: {}. So noise="auto" fits with noise="infer", which '
@@ -234,9 +237,7 @@ def _with_noise(problem: Problem, observed: Observed) -> Problem:
     noise, data, notes = observed.noise, problem.data, problem.notes
     x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
     if isinstance(noise, str) and noise == "auto":
-        complaint = (
-            None if x_o is None else problem.typicality.complaint(x_o, problem.format.label)
-        )
+        complaint = None if x_o is None else _unexplained(problem, x_o)
         noise = complaint and "infer"
         notes += (AUTO_NOISE.format(complaint),) if complaint else ()
     if noise is None:
@@ -254,6 +255,24 @@ def _with_noise(problem: Problem, observed: Observed) -> Problem:
         problem,
         data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
         notes=notes,
+    )
+
+
+def _unexplained(problem: Problem, x_o: SeriesBatch) -> str | None:
+    label = problem.format.label
+    if complaint := problem.typicality.complaint(x_o, label):
+        return complaint
+    data = problem.data[
+        shuffled_rows(problem.data, np.random.default_rng(problem.seed))[:MAX_MISFIT_RUNS]
+    ]
+    runs = Runs(data.scores.of_array(data.theta), data.series, data.series, data.groups)
+    misses = excess_misfit(runs, x_o).items()
+    return (
+        "; ".join(
+            f"in {label(c)}, the nearest curve misses it by {times:.0f} times the usual"
+            for c, times in misses
+        )
+        or None
     )
 
 

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Transform, biject_to, constraints
 from sbi_signature.parameters.wrappers import support_of
 
 
-def parts_of(prior: Any) -> list[Distribution]:
+def parts_of(prior: Any) -> list[Any]:
     """The independent parts of a prior that was given as a list."""
     return list(getattr(prior, "dists", [prior]))
 

@@ -21,7 +21,7 @@ from sbi_signature.samplers import importance_resample
 from sbi_signature.samplers.jumps import FittedProposal
 
 MIN_CANDIDATES = 5000  # Fewer would often miss a sharp posterior's second mode.
-NUM_START_STEPS, START_RATE = 300, 5e-3  # Enough for a flow to part two modes.
+NUM_START_STEPS, START_RATE = 400, 2e-2  # Enough for a flow to part two modes.
 
 
 class ReadsSeries:

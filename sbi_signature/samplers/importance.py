@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
-from sbi_signature.parameters.transforms import unconstraining
+from sbi_signature.parameters.transforms import parts_of, unconstraining
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.mixture import StudentMixture
 
@@ -136,7 +136,16 @@ def _adapt(
 
 
 def in_support(prior: Any, theta: Tensor) -> Tensor:
-    return prior.support.check(theta).reshape(len(theta), -1).all(1)
+    parts = parts_of(prior)  # Torch cannot check a list that holds shares as a whole.
+    blocks = (
+        theta.split([part.event_shape.numel() for part in parts], 1)
+        if len(parts) > 1
+        else [theta]
+    )
+    checks = [
+        part.support.check(b).reshape(len(b), -1) for part, b in zip(parts, blocks, strict=True)
+    ]
+    return torch.cat(checks, 1).all(1)
 
 
 def _tempered(log_weights: Tensor, min_size: float) -> Tensor:

@@ -50,7 +50,8 @@ def test_the_plot_shows_the_observation_and_the_narrowing(result):
     *_, series, narrowing = result.plot().axes
     np.testing.assert_array_equal(series.lines[-1].get_ydata(), X_O)
     runs, widths = narrowing.lines[0].get_data()
-    assert list(runs) == list(range(10, 101, 10)) and widths[0] > 1.5 * widths[-1]
+    assert list(runs) == list(range(10, 101, 10)) and widths[-1] == 1
+    assert (np.abs(np.log(widths[3:])) < 0.5).all()  # A line is learned in a few rounds.
 
 
 def test_diagnose_speaks_of_the_region_near_the_observation(result):

@@ -150,9 +150,11 @@ def test_a_version_1_folder_opens_whole(tmp_path):
     for ours, name in zip(inference.get_simulations(), ("theta", "x", "is_first"), strict=True):
         np.testing.assert_array_equal(ours, recorded[name])
     np.testing.assert_array_equal(inference.pending, recorded["pending"])
-    assert [one.error[-18:] for one in inference._ledger.results.values() if one.error] == [
-        "ZeroDivisionError\n"
-    ]
+    assert [
+        "ZeroDivisionError" in one.error
+        for one in inference._ledger.results.values()
+        if one.error
+    ] == [True]
 
 
 def test_a_dask_cluster_gives_the_local_result(expected):

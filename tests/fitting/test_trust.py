@@ -46,7 +46,7 @@ def saved(tmp_path_factory):
 @pytest.mark.parametrize(
     "spoil, words",
     [
-        (lambda x: 1000 * x, "too high"),
+        (lambda x: 1000 * x, "value is too"),
         (lambda x: x.flip(1), "channel '"),
         (
             lambda x: x.index_put((torch.tensor(11), torch.tensor(1)), torch.tensor(-999.0)),

@@ -219,8 +219,9 @@ def test_event_times_get_advice():
 
 def test_fitting_arrays_imports_no_table_library():
     script = (
-        "import sys; sys.modules.update(dict.fromkeys(['pandas', 'polars', "
-        "'xarray', 'pyarrow']))\n"
+        "import importlib.machinery as m; find = m.PathFinder.find_spec\n"
+        "absent = ('pandas', 'polars', 'xarray', 'pyarrow')\n"
+        "m.PathFinder.find_spec = lambda n, *rest: None if n in absent else find(n, *rest)\n"
         "import torch; from sbi_signature import SignatuRE, tasks; task = "
         "tasks.get_task('ou')\n"
         "theta = task.prior.sample((20,))\n"
