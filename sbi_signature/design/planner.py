@@ -74,9 +74,12 @@ def plan_round(
             theta, belief = around_posterior(
                 potential, log_valid, prior, count, ledger.store.num_valid
             )
-            earlier_runs = recent_theta(ledger, estimator.caveats.target)
-            earlier_runs = ledger.store.since(0).theta if earlier_runs is None else earlier_runs
-            theta = scattered(theta, torch.from_numpy(earlier_runs).float(), prior)
+            every, recent = (
+                ledger.store.since(0).theta,
+                recent_theta(ledger, estimator.caveats.target),
+            )
+            before = torch.from_numpy(every if recent is None else recent).float()
+            theta = scattered(theta, before, torch.from_numpy(every[:100]), prior)
             rounds = [
                 ledger.store.last_round,
                 *(one.round for one in ledger.proposals.values()),

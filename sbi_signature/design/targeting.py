@@ -18,6 +18,7 @@ MIN_FALL, MAX_FALL = 0.3, 1.2
 RUNS_PER_CURVATURE = 15
 BROAD_SHARE, BROAD_FACTOR = 0.25, 4.0  # Some runs may fall further, to keep faint modes.
 SCATTER = 0.15  # So a round is at most about 7 times narrower than the runs before it.
+NARROWEST = 0.01  # Of the first runs' spread. Rounds without noise would close in for ever.
 POWERS = 0.85 ** torch.arange(25, dtype=torch.float64)
 NUM_CANDIDATES, MIN_EFFECTIVE_SIZE = 2500, 300  # A design needs no exact posterior.
 QUANTILES = (0.05, 0.5, 0.95)
@@ -56,14 +57,17 @@ def around_posterior(
     return theta[chosen], np.quantile(theta[resample(log_weights, 2000)], QUANTILES, 0)
 
 
-def scattered(theta: Tensor, earlier: Tensor, prior: Distribution) -> Tensor:
-    """Move each theta by a small share of the gap between two earlier runs.
+def scattered(theta: Tensor, earlier: Tensor, first: Tensor, prior: Distribution) -> Tensor:
+    """Move each theta by a small share of the gap between two `earlier` runs.
 
     A fit is sharpest where x_o is least like its runs. If the next round followed it all
     the way, no later round could tell that it was wrong.
     """
     transform = unconstraining(prior)
-    ends = transform(earlier)[torch.randint(len(earlier), (2, len(theta)))]
+    points = transform(earlier)
+    if (points.std(0) < NARROWEST * transform(first).std(0)).all():
+        points = NARROWEST * transform(first)
+    ends = points[torch.randint(len(points), (2, len(theta)))]
     moved = transform.inv(transform(theta) + SCATTER / 2**0.5 * (ends[0] - ends[1]))
     return torch.where(
         (finite_log_prob(prior, moved).isfinite() & moved.isfinite().all(1))[:, None],

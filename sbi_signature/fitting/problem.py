@@ -199,7 +199,9 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     region = Region.around(recent, data.theta, data.scores)
     if (inside := region.holds(data.theta)).all():
         return problem
-    data = replace(data[inside], scores=data.scores.near(data.theta[inside]))
+    data = replace(
+        data[inside], scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside])
+    )
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
 
 

@@ -17,6 +17,7 @@ from sbi_signature.series.grid import choose_grid, on_grid
 
 MAX_STEPS, MAX_VALUES, MAX_CHANNELS = 100, 400, 20  # Longer series are averaged in blocks.
 NUM_SEARCH_STEPS = 20  # The evidence is nearly level by then.
+FINEST_ERROR = 1e-4  # In a channel's own spreads.
 EMULATION_SHARES = (0.0, 0.5, 1.5)  # Of the emulator's own error. Held-out runs choose.
 
 
@@ -199,6 +200,11 @@ def fit_curve(runs: Runs) -> CrossFit | None:
         return None
     first = held.curves[0]
     residuals = first.space(first.reader(runs.series)) - held.mean
+    # Without any noise, a posterior would shrink past what float32 theta can hold.
+    lacking = (FINEST_ERROR - residuals.abs().flatten(0, 1).median(0).values).clamp(0)
+    residuals += lacking * torch.from_numpy(
+        np.random.default_rng(0).normal(size=residuals.shape)
+    )
     models: list[Likelihood] = []
     for curve, rows in zip(held.curves, held.rows, strict=True):
         axes = curve.emulator.axes.unflatten(1, curve.reader.used.shape)

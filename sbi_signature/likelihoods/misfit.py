@@ -11,7 +11,7 @@ from sbi_signature.series.batch import SeriesBatch
 
 NUM_STARTS, NUM_STEPS = 5, 40  # Of the search for the nearest curve.
 # The observation is held against the runs whose curves lie nearest to it. They are judged
-# at their true z and it at its best, so a small margin over their worst keeps false alarms rare.
+# at their true z and it at its best, so a small margin over their worst is enough.
 NUM_PEERS, MARGIN = 30, 1.15
 MIN_LOCAL_RUNS = 60  # Far runs would blur the curves, so the nearest are fitted again.
 

@@ -1,6 +1,6 @@
 """Map theta to a space that suits its prior, differentiably."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,12 +34,17 @@ class NormalScores:
         reach = stats.norm.isf(min(7 / len(draws), 0.1))
         levels = np.linspace(-reach, reach, int(np.clip(len(draws) // 30, 5, 25)))
         for index, column in enumerate(draws.T):
-            if column.min() >= 0 and np.mean(column == 0) < 0.01 and stats.skew(column) > 0.4:
+            if (
+                np.ptp(column)
+                and column.min() >= 0
+                and np.mean(column == 0) < 0.01
+                and stats.skew(column) > 0.4
+            ):
                 logarithm = np.log(column.clip(TINY))
                 if not _is_plain(column) or abs(stats.skew(logarithm)) < 0.2:
                     logged.append(index)
                     column[:] = logarithm
-            if not _is_plain(column):
+            if np.ptp(column) and not _is_plain(column):
                 values = np.quantile(column, stats.norm.cdf(levels))
                 values, first = np.unique((values - column.mean()) / column.std(), True)
                 if len(values) > 1:
@@ -47,7 +52,7 @@ class NormalScores:
         return cls(
             tuple(logged),
             torch.tensor(draws.mean(0)),
-            torch.tensor(draws.std(0)),
+            torch.tensor(np.where(np.ptp(draws, axis=0) > 0, draws.std(0), 1.0)),
             knots,
             free,
         )
@@ -67,6 +72,11 @@ class NormalScores:
             tuple(logged), mean, torch.where(sd > 0, sd, self.sd), {}, self.free
         )
 
+    def varying_in(self, theta: np.ndarray) -> "NormalScores":
+        """Without the columns that these theta share, as whole numbers in a region may."""
+        free = tuple(i for i in self.free or range(len(self.mean)) if np.ptp(theta[:, i]))
+        return replace(self, free=free) if 0 < len(free) < len(self.mean) else self
+
     def __call__(self, theta: Tensor) -> Tensor:
         theta = theta.double()
         if self.logged:
@@ -84,12 +94,20 @@ class NormalScores:
         return self(torch.from_numpy(theta)).numpy()
 
 
+def _standardised(draws: np.ndarray) -> np.ndarray:
+    return (draws - draws.mean(0)) / np.where(np.ptp(draws, axis=0) > 0, draws.std(0), np.inf)
+
+
 def _free_columns(draws: np.ndarray) -> tuple[int, ...] | None:
     """Those that are no linear function of the columns before them, if any is."""
     if len(draws) < 2 * draws.shape[1]:
         return None
-    rest = np.abs(np.linalg.qr(stats.zscore(draws)).R.diagonal()) / np.sqrt(len(draws))
-    return None if rest.min() > 1e-4 else tuple(np.flatnonzero(rest > 1e-4).tolist())
+    rest = np.abs(np.linalg.qr(_standardised(draws)).R.diagonal()) / np.sqrt(len(draws))
+    return (
+        None
+        if rest.min() > 1e-4 or rest.max() == 0
+        else tuple(np.flatnonzero(rest > 1e-4).tolist())
+    )
 
 
 def _is_plain(column: np.ndarray) -> bool:

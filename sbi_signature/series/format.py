@@ -60,7 +60,7 @@ class SeriesFormat:
         channel, calendar = self.time_channel, self.calendar
         if isinstance(channel, str) and channel in (names or ()):
             return replace(self, time_channel=(names or ()).index(channel), names=names)
-        if timed and is_first:
+        if timed and is_first and calendar is None:
             width, place = timed[0].values.shape[1], timed[0].date_column
             is_dates = isinstance(channel, str | None) or channel in (
                 place,

@@ -38,7 +38,11 @@ class Ledger:
 
     def sync(self) -> None:
         """Take in what others have added to the folder."""
-        for record in self.folder.read_new() if self.folder else ():
+        records = self.folder.read_new() if self.folder else []
+        tables = [one.series for one in records if one.series and not one.series.is_plain]
+        if tables and not self.store.num_valid:  # Together they show the calendar best.
+            self.store.format = self.store.format.learned_from(tables, is_first=True)
+        for record in records:
             if record.series is None:
                 self.proposals[record.key] = record
             else:

@@ -8,10 +8,13 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from simulators import EXACT_MEAN, EXACT_SD, PRIOR, QUIET, X_O, line, run
+from simulators import EXACT_MEAN, EXACT_SD, PRIOR, QUIET, STEPS, X_O, line, run
 
 from benchmarks.calibration import modes
 from sbi_signature import K2RE, SignatuRE
+from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.likelihoods.misfit import excess_misfit
+from sbi_signature.series.format import SeriesFormat
 
 
 @pytest.fixture(scope="module")
@@ -190,3 +193,37 @@ def test_by_hand_runs_come_back_late_twice_or_never(trainer):
         inference.train()
     assert inference.build_posterior().default_x.flatten().tolist() == X_O.tolist()
     assert inference.parameter_names == ("start", "end")
+
+
+def test_a_whole_number_may_settle_on_one_value():
+    def simulator(theta, seed):
+        return np.random.default_rng(seed).normal(theta["count"] + theta["slope"] * STEPS, 0.1)
+
+    prior = {"count": stats.randint(0, 6), "slope": stats.uniform()}
+    samples = run(simulator, 96, 3 + 0.4 * STEPS, prior, batch_size=12, noise=None).samples
+    assert (samples[:, 0] == 3).all()
+    assert samples[:, 1].std() == pytest.approx(0.1 / np.linalg.norm(STEPS), rel=0.35)
+
+
+def test_data_without_any_noise_give_a_posterior_that_float32_can_hold():
+    def decay(theta):
+        return theta[0] * np.exp(-theta[1] * STEPS)
+
+    samples = run(
+        decay, 120, decay([2, 1]), [stats.uniform(1, 2), stats.uniform(0, 3)], batch_size=12
+    ).samples
+    assert len(samples.unique(dim=0)) > 1500
+    assert ((samples.mean(0) - torch.tensor([2, 1])).abs() < 3 * samples.std(0)).all()
+    assert (samples.std(0) < 0.01).all()
+
+
+def test_noise_that_looks_like_the_signal_is_caught_by_the_nearest_curves():
+    def wave(theta):
+        return np.sin(theta[0] * np.arange(21) + theta[1])
+
+    theta = np.random.default_rng(0).uniform([1.9, 0], [2.1, 0.5], (80, 2))
+    x = SeriesFormat().to_batch(np.array([wave(row) for row in theta])[..., None])
+    runs, own = Runs(theta, x, x, np.arange(80)), wave([2, 0.2])[None, :, None]
+    assert not excess_misfit(runs, SeriesFormat().to_batch(own))
+    noisy = own + np.random.default_rng(1).normal(0, 0.03, own.shape)
+    assert excess_misfit(runs, SeriesFormat().to_batch(noisy))[0] > 3

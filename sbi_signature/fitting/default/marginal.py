@@ -37,7 +37,9 @@ class Marginal:
     def fit(cls, z: np.ndarray, is_prior: bool, rng: np.random.Generator) -> "Marginal":
         """The prior is near normal in z by construction; other designs may be anything."""
         # On a grid design, no component may be narrower than the grid.
-        spacing = max(np.median(np.diff(np.unique(column))) for column in z.T)
+        spacing = max(
+            np.median(np.diff(np.unique(column))) if np.ptp(column) else 0 for column in z.T
+        )
         largest = 1 if is_prior else min(MAX_COMPONENTS, len(z) // (10 * z.shape[1]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)

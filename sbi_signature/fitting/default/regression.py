@@ -22,6 +22,7 @@ COLUMN_SHARE = 0.3  # Of the target's variance, at the start.
 FLOOR = 2e-6  # Noise that outweighs the float32 error of the tables.
 SINGLE_PRECISION_NOISE = 5e-5  # Of the total variance: ten times float32's worst error here.
 ERROR_DEGREES = 4  # Of the Student-t that keeps outliers from setting a spread.
+FINEST_SPREAD = 2e-3  # Of z. Without noise, a posterior would shrink past what float32 holds.
 NUM_STEPS = 6  # More gain nothing on fresh series: stopping early regularises.
 NUM_SPREAD_STEPS = 3  # Squared errors are noisier, and would be overfitted sooner.
 MAX_ROWS, MAX_SPREAD_ROWS = 400, 300  # In one search, whose cost is their cube.
@@ -129,6 +130,7 @@ def regress(
 def fit_log_variance(inputs: Inputs, errors: np.ndarray) -> Fitted:
     """Regress log error², then take one Fisher-scoring step of a Student-t likelihood."""
     squares, start = errors**2, Variances.even(inputs, 3.0)
+    squares += max(FINEST_SPREAD**2 - np.median(squares), 0)
     rough = np.log(squares + 0.02 * np.median(squares) + 1e-8) + 0.7
     quickly = partial(
         regress, num_steps=NUM_SPREAD_STEPS, cross_fit=False, max_rows=MAX_SPREAD_ROWS
