@@ -30,8 +30,11 @@ NUM_NORMALISERS = 2000  # Draws of z. Sharper posteriors get draws of their own.
 # at these shares of the design's spread put its width to the test.
 NEARNESS, NUM_NEIGHBOURS = (0.15, 0.03), 8
 MIN_IMPROVEMENT = 0.02  # Nats. Less is within the noise, and not worth slower sampling.
+# A likelihood that the ratio far outweighs is misspecified. Its errors have heavy tails,
+# which few runs understate, so it must gain more.
+LEADING_WEIGHT, MIN_IMPROVEMENT_OF_SCRAPS = 0.8, 0.12
 CAUTION = 3.0  # Weights shrink by this over the number of runs, as they were fitted too.
-RATIO_CAUTION = 0.85  # Its stages saw each other's held-out errors, which flatters its logits.
+RATIO_CAUTION = 0.88  # Its stages saw each other's held-out errors, which flatters its logits.
 REPLICATE_CAUTION = 8.0  # More for replicates, whose few theta leave much of the space unseen.
 # Folds disagree by a fit's variance alone. These allow for its bias too.
 SHARED_FACTOR, MIN_SHARED = 1.5, 0.01
@@ -194,6 +197,8 @@ def _choose_weights(
         fewer, worse = _minimise(loss, weights * (np.arange(len(logits)) != part))
         if worse < value + margin:
             weights, value = fewer, worse
+    if weights[0] > LEADING_WEIGHT:
+        margin += MIN_IMPROVEMENT_OF_SCRAPS
     if not weights[1:].any() or value > loss(alone)[0] - margin:
         return None
     weights[0] *= RATIO_CAUTION
