@@ -24,7 +24,7 @@ from sbi_signature.fitting.default.draft import (
     correct_on_all_pairs,
 )
 from sbi_signature.fitting.default.locator import fit_locator
-from sbi_signature.fitting.default.recipe import DefaultRecipe
+from sbi_signature.fitting.default.recipe import LIKELIHOODS, DefaultRecipe
 from sbi_signature.fitting.default.regression import regress
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import get_task
@@ -49,6 +49,10 @@ def without_refinement(part: Callable) -> dict:
     return {"refinements": tuple(r for r in DefaultRecipe.refinements if r is not part)}
 
 
+def without_likelihood(name: str) -> dict:
+    return {"likelihoods": {key: fit for key, fit in LIKELIHOODS.items() if key != name}}
+
+
 def locate_without_columns(inputs: Inputs, *args):
     return fit_locator(replace(inputs, columns=0 * inputs.columns), *args)
 
@@ -67,6 +71,11 @@ INGREDIENTS = {
     "weighting": {"fit_locator": partial(fit_locator, regress=regress_unweighted)},
     "cross-fitting": {
         "fit_locator": partial(fit_locator, regress=partial(regress, cross_fit=False))
+    },
+    **{
+        f"{name} likelihood": without_likelihood(name)
+        for name in LIKELIHOODS
+        if "noisy" not in name
     },
     "forward": without_refinement(blend_forward_model),
     "all-pairs": without_refinement(correct_on_all_pairs),
@@ -98,6 +107,11 @@ def volatility(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return rng.normal(walk, np.exp(theta[:, 1:] - 1))
 
 
+def spikes(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A binary response to two fixed inputs."""
+    return 1.0 * (rng.logistic(size=(len(theta), 60)) < 2 * theta @ STIMULI - 1)
+
+
 def needle(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Twenty channels of noise, of which two have a level and a spread to infer."""
     x = rng.normal(size=(len(theta), 60, 20))
@@ -106,7 +120,7 @@ def needle(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return x
 
 
-PROBES = {f.__name__: f for f in (stimulus, mirrored, switching, volatility, needle)}
+PROBES = {f.__name__: f for f in (stimulus, mirrored, switching, volatility, spikes, needle)}
 TASKS = ["ou", "ma2", "gse", "predator_prey", "forced_var", *PROBES]
 
 

@@ -82,6 +82,7 @@ def main() -> None:
         "train, forced_var, against the baseline": ([large], [large, args.baseline]),
         "diagnose, against train": ([f"{ou} diagnose"], [f"{ou} train"]),
     }
+    rows["calibrate, 200 runs of ou, against GRU-ResNet"] = ["signature ou 200 calibrate"], gru
     for work in ("train", "diagnose", "sample"):
         case = f"{ou} {work}"
         rows[f"three at once, {work}"] = [case, CHECKOUT, 3], [case]

@@ -224,7 +224,7 @@ def warned(task: str, seed: int) -> dict:
 
 STUDIES = {
     "curves": Study.over(curves, task=CURVES, seed=SEEDS),
-    "noise": Study.over(noise, task=["sine", "two_decays", "ridge"], seed=SEEDS),
+    "noise": Study.over(noise, task=["sine", "two_decays", "ridge"], seed=SEEDS[:2]),
     "lynx": Study.over(clean_lynx, seed=SEEDS),
     "auto": Study.over(auto, task=THREE_TASKS, seed=REPORT_SEEDS),
     "replicates": Study.over(replicates, task=THREE_TASKS, seed=REPORT_SEEDS),

@@ -16,6 +16,7 @@ from sbi_signature.samplers.mixture import StudentMixture
 Potential = Callable[[Tensor], Tensor]
 
 MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
+BLUR, NUM_BLURRED_STAGES = 0.01, 8  # Most posteriors are found within these stages.
 ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
 
 
@@ -115,7 +116,9 @@ def _adapt(
     while _effective_size(log_weights) < wanted and len(proposals) < MAX_STAGES:
         usable = points.isfinite().all(1) & log_weights.isfinite()
         weights = _tempered(log_weights[usable], 40 * points.shape[1])
-        proposal = StudentMixture.fit(points[usable], weights)
+        # Blurred components explore. Sharp modes that lie far apart need the blur gone.
+        blur = max(BLUR * 0.2 ** max(len(proposals) - NUM_BLURRED_STAGES, 0), 1e-9)
+        proposal = StudentMixture.fit(points[usable], weights, blur)
         proposals.append(proposal)
         log_pooled = log_pooled.logaddexp(proposal.log_prob(points) + log_jacobian)
 

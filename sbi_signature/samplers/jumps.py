@@ -14,6 +14,7 @@ from sbi_signature.samplers.mixture import StudentMixture
 
 NUM_DRAWS = 500  # From the posterior, to fit the proposal to.
 PRIOR_SHARE = 0.1  # Bounds the posterior's ratio to the proposal, wherever that is poor.
+BLUR = 1e-7  # The pool is converged, so components may be as sharp as the modes.
 NUM_JUMPS = 20  # Each moves a good share of the samples, so few stay where their chain was.
 
 
@@ -30,7 +31,9 @@ class FittedProposal:
         points = self.transform(pool.theta).double()
         usable = points.isfinite().all(1) & pool.log_weights.isfinite()
         self.draws = pool.theta[usable][resample(pool.log_weights[usable], NUM_DRAWS)]
-        self.mixture = StudentMixture.fit(points[usable], pool.log_weights[usable].softmax(0))
+        self.mixture = StudentMixture.fit(
+            points[usable], pool.log_weights[usable].softmax(0), BLUR
+        )
 
     def sample(self, sample_shape: Any) -> Tensor:
         count = torch.Size(sample_shape).numel()

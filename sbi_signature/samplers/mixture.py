@@ -18,13 +18,16 @@ class StudentMixture:
     roots: Tensor
 
     @classmethod
-    def fit(cls, points: Tensor, weights: Tensor) -> "StudentMixture":
-        """A few EM steps on resampled points: a proposal need not be converged."""
+    def fit(cls, points: Tensor, weights: Tensor, blur: float) -> "StudentMixture":
+        """A few EM steps on resampled points: a proposal need not be converged.
+
+        Each component gets `blur` times the whole covariance added to its own.
+        """
         size, dim = float(1 / weights.square().sum()), points.shape[1]
         num_components = int(min(max(size // (15 * dim), 1), 5))
         points = points[torch.multinomial(weights, 1000, replacement=True)]
         spread = torch.atleast_2d(points.T.cov())
-        floor = 0.01 * spread + torch.diag(1e-6 * spread.diag() + 1e-20)
+        floor = blur * spread + torch.diag(1e-4 * blur * spread.diag() + 1e-20)
         mixture = cls(
             torch.ones(num_components).double() / num_components,
             points[:num_components],

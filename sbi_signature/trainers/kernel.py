@@ -18,7 +18,8 @@ from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
 from sbi_signature.fitting.paper.recipe import PaperRecipe
-from sbi_signature.fitting.problem import Observed, Problem, is_trainable, prepare_problem
+from sbi_signature.fitting.preparing import Observed, is_trainable, prepare_problem
+from sbi_signature.fitting.problem import Problem
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.parameters.priors import names_of, prepare_prior
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count

@@ -17,7 +17,8 @@ from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.default.summaries import LocationFeatures
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.fitting.interface import shuffled_rows
-from sbi_signature.fitting.problem import Problem, prepare_problem
+from sbi_signature.fitting.preparing import prepare_problem
+from sbi_signature.fitting.problem import Problem
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.runtime.progress import unwatched
 from sbi_signature.runtime.seeding import draw_seed

@@ -57,3 +57,15 @@ def test_an_estimators_pickle_names_no_internal_class(ou_estimator):
     assert words == {"sbi_signature.estimators.ratio", "unpickle"}
     theta, x = THETA[:1], OU.observation
     assert torch.equal(pickle.loads(data)(theta, x), ou_estimator(theta, x))
+
+
+def test_a_pickled_calibration_opens_and_carries_on():
+    result = pickle.loads(gzip.decompress((FIXTURES / "v2_calibration.pkl.gz").read_bytes()))
+    recorded = np.load(FIXTURES / "v2_values.npz")["calibration"]
+    np.testing.assert_allclose(
+        result.posterior.potential(result.samples[:5]), recorded, atol=0.02
+    )
+    assert result.summary().num_simulations == 70 and len(result.inference.pending) == 2
+    assert (
+        result.inference.propose(8).median(0).values - result.samples.mean(0)
+    ).abs().max() < 0.3

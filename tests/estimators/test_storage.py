@@ -50,6 +50,24 @@ def test_version_1_files_still_give_their_values(name):
     np.testing.assert_allclose(values, recorded[name], atol=0.01)
 
 
+@pytest.mark.parametrize("name", ["curve", "noisy", "dynamics", "spectrum", "counts"])
+def test_version_2_files_still_give_their_values(name):
+    recorded = {
+        key: torch.tensor(value) for key, value in np.load(FIXTURES / "v2_values.npz").items()
+    }
+    estimator, (theta, x) = (
+        sbi_signature.load(FIXTURES / f"v2_{name}.sbisig"),
+        (recorded[f"{name}_{k}"] for k in ("theta", "x")),
+    )
+    trials = estimator.log_ratio_of_codes(theta, estimator.encode(x), paired=False)
+    torch.testing.assert_close(
+        torch.stack([estimator(theta, x), trials]), recorded[name], atol=0.02, rtol=1e-3
+    )
+    assert "too high" in estimator.caveats.about(
+        1000 * x[:1].abs() + 50, estimator.embedding_net_x
+    )
+
+
 def test_a_failed_save_keeps_the_old_file(saved, ou_estimator, monkeypatch):
     def full_disk(*args, **kwargs):
         raise OSError("No space left on device")

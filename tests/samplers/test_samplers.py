@@ -55,3 +55,19 @@ def test_an_impossible_potential_is_refused():
         importance_resample(nowhere, prior, 10)
     with pytest.raises(ValueError, match="not finite at start"):
         metropolis_hastings(nowhere, prior, 10, start=torch.zeros(2))
+
+
+def test_sharp_modes_that_lie_far_apart_are_resolved():
+    prior, centres = (
+        BoxUniform(-torch.ones(2), torch.ones(2)),
+        torch.tensor([[-0.6, 0], [0.6, 0]]),
+    )
+
+    def potential(theta):
+        return (-(torch.cdist(theta.double(), centres.double()) / 3e-4).square() / 2).logsumexp(
+            1
+        )
+
+    samples, size = importance_resample(potential, prior, 1000, num_candidates=3000)
+    assert size > 1000 and samples[:, 1].std() == pytest.approx(3e-4, rel=0.15)
+    assert (samples[:, 0] > 0).float().mean() == pytest.approx(0.5, abs=0.07)

@@ -1,0 +1,238 @@
+"""From stored runs to a checked problem: focused, matched to x_o, and with its noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from sbi_signature.fitting.design import follows_prior
+from sbi_signature.fitting.focus import Region
+from sbi_signature.fitting.interface import (
+    Recipe,
+    TrainingSet,
+    shuffled_rows,
+)
+from sbi_signature.fitting.problem import Problem, all_identical
+from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.likelihoods.misfit import excess_misfit
+from sbi_signature.parameters.priors import finite_log_prob, snap
+from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
+from sbi_signature.runtime.seeding import seeded
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.batch import SeriesBatch
+from sbi_signature.series.envelope import FIX, observe_like
+from sbi_signature.series.noise import (
+    add_known_noise,
+    add_unknown_noise,
+    noise_per_channel,
+    spread_of,
+)
+from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.theta import Names, label_parameters
+
+NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
+MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
+MIN_DISTINCT = 5  # Theta: one for each fold.
+AUTO_NOISE = (
+    'The runs do not explain x_o: {}. So noise="auto" fits with noise="infer", which '
+    "allows for error of unknown size. Check x_o's units and values first, and pass "
+    "noise yourself to end this warning."
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What the user has said of the measurement.
+
+    Attributes:
+        x_o: The observation, if the trainer has one.
+        like: The observation whose steps the simulations are to match.
+        noise: As `check_noise` returns it.
+        recent: The theta lately chosen for `x_o`, if any were.
+    """
+
+    x_o: Any = None
+    like: Any = None
+    noise: Any = None
+    recent: np.ndarray | None = None
+
+
+def is_trainable(store: SimulationStore) -> bool:
+    if store.num_valid < MIN_SIMULATIONS:
+        return False
+    valid = np.vstack([batch.theta[~batch.failed] for batch in store.batches])
+    return bool(np.ptp(valid, axis=0).all())
+
+
+@single_threaded()
+def prepare_problem(
+    store: SimulationStore,
+    prior: Distribution | None,
+    recipe: Recipe,
+    seed: int,
+    first_round: int = 0,
+    observed: Observed | None = None,
+) -> Problem:
+    theta, x, failed, rounds, _ = store.since(first_round)
+    valid, observed = theta[~failed].astype(np.float64), observed or Observed()
+    _check_design(valid, store.parameter_names)
+    draws, from_prior = valid, False
+    if prior is not None:
+        _check_support(prior, theta)
+        with seeded(seed + 7_919):  # Apart from the seed that may have drawn theta.
+            draws = snap(prior, prior.sample((NUM_PRIOR_DRAWS,))).double().cpu().numpy()
+        from_prior = not rounds.any() and follows_prior(theta, draws)
+    is_continuous = bool((draws != draws.round()).any())
+    if is_continuous and (count := len(np.unique(valid, axis=0))) < MIN_DISTINCT:
+        raise ValueError(
+            f"The {len(valid)} valid simulations have only {count} different theta; training "
+            f"needs at least {MIN_DISTINCT}. Spend more runs on new theta, and fewer on seeds."
+        )
+    series, scores = (
+        store.format.to_batch(x[~failed] if failed.any() else x),
+        NormalScores.of(draws),
+    )
+    data = TrainingSet(
+        valid,
+        series,
+        draws,
+        from_prior and not failed.any(),
+        scores,
+        series,
+        None,
+        is_continuous,
+    )
+    x_shape, failed_theta = store.as_given(x).shape[1:], theta[failed].astype(np.float64)
+    problem = Problem(
+        data,
+        failed_theta,
+        from_prior,
+        recipe,
+        seed,
+        store.format,
+        x_shape,
+        store.parameter_names,
+    )
+    if observed.recent is not None:
+        problem = _focused(problem, observed.recent)
+    problem = _matched(problem, observed, store)
+    problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
+    if all_identical(problem.data.series):
+        note = (
+            f"All {len(problem.data.series)} series are identical, so they say "
+            "nothing about theta "
+            "and the posterior is the prior. Check that the simulator uses theta."
+        )
+        problem = replace(problem, notes=(*problem.notes, note))
+    return _with_noise(problem, observed)
+
+
+def _focused(problem: Problem, recent: np.ndarray) -> Problem:
+    data, failed = problem.data, problem.failed_theta
+    region = Region.around(recent, data.theta, data.scores)
+    if (inside := region.holds(data.theta)).all():
+        return problem
+    data = replace(
+        data[inside], scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside])
+    )
+    return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
+
+
+def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Problem:
+    """Crop and mask the simulations, if asked to or if `x_o` needs it."""
+    like, notes = observed.like, problem.notes
+    if like is None and observed.x_o is not None:
+        template = problem.read(observed.x_o)
+        try:
+            problem.envelope.admit(template, problem.format.label)
+        except ValueError as error:
+            if FIX not in str(error):
+                raise
+            like = observed.x_o
+            notes += (
+                str(error).split(". ")[0]
+                + ". The simulations were cropped and masked to match it.",
+            )
+    if like is None:
+        return problem
+    template, has_stamps = problem.read(like), problem.format.time_channel is not None
+    series = observe_like(problem.data.series, template, has_stamps)
+    _, steps, channels = template.values.shape
+    x_shape = store.as_given(np.empty((0, steps, channels + has_stamps))).shape[1:]
+    return replace(
+        problem,
+        data=replace(problem.data, series=series, clean=series),
+        x_shape=x_shape,
+        notes=notes,
+    )
+
+
+def _with_noise(problem: Problem, observed: Observed) -> Problem:
+    """Add the noise that the user named, or that `x_o` calls for, to the simulations."""
+    noise, data, notes = observed.noise, problem.data, problem.notes
+    x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
+    if isinstance(noise, str) and noise == "auto":
+        complaint = None if x_o is None else _unexplained(problem, x_o)
+        noise = complaint and "infer"
+        notes += (AUTO_NOISE.format(complaint),) if complaint else ()
+    if noise is None:
+        return problem
+    rng, spread = np.random.default_rng([problem.seed, 1]), None
+    order = shuffled_rows(data, rng)
+    if isinstance(noise, str):
+        spread = spread_of(data.clean[order])
+        spread = spread if x_o is None else np.clip(spread_of(x_o), 1e-3 * spread, spread)
+        noisy = add_unknown_noise(data.clean[order], spread, rng)
+    else:
+        sd = noise_per_channel(noise, problem.format.channel_names, data.clean.values.shape[2])
+        noisy = add_known_noise(data.clean[order], sd, rng)
+    return replace(
+        problem,
+        data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
+        notes=notes,
+    )
+
+
+def _unexplained(problem: Problem, x_o: SeriesBatch) -> str | None:
+    label = problem.format.label
+    if complaint := problem.typicality.complaint(x_o, label):
+        return complaint
+    data = problem.data[
+        shuffled_rows(problem.data, np.random.default_rng(problem.seed))[:MAX_MISFIT_RUNS]
+    ]
+    runs = Runs(data.scores.of_array(data.theta), data.series, data.series, data.groups)
+    misses = excess_misfit(runs, x_o).items()
+    return (
+        "; ".join(
+            f"in {label(c)}, the nearest curve misses it by {times:.0f} times the usual"
+            for c, times in misses
+        )
+        or None
+    )
+
+
+def _check_design(valid: np.ndarray, names: Names) -> None:
+    if len(valid) < MIN_SIMULATIONS:
+        raise ValueError(
+            f"Got {len(valid)} valid simulations; training needs at least "
+            f"{MIN_SIMULATIONS}, and 50 or more is advisable. Append more."
+        )
+    if (fixed := np.ptp(valid, axis=0) == 0).any():
+        raise ValueError(
+            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the "
+            "same in every simulation, so "
+            "nothing can be learned about it. Vary it, or drop it from theta and the prior."
+        )
+
+
+def _check_support(prior: Distribution, theta: np.ndarray) -> None:
+    """A design may be wider than the prior, but it must cover some of it."""
+    inside = int(finite_log_prob(prior, torch.from_numpy(theta)).isfinite().sum())
+    if inside < max(len(theta) // 50, 2):
+        raise ValueError(
+            f"Only {inside} of {len(theta)} simulated theta lie in the prior's support. "
+            "Check the order and units of the columns of theta against the prior."
+        )
