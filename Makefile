@@ -12,7 +12,7 @@ test: .venv/.sbibm
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile $(ARGS)
 
 sbibm: .venv/.sbibm
 	$(BIN)/python -m benchmarks.calibration c2st $(ARGS)

@@ -85,7 +85,7 @@ STUDIES = {
     "c2st": Study(
         c2st, [{"task": t, "runs": n, "seed": s} for t, n in TABLE for s in _seeds(t)]
     ),
-    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 120)),
+    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 116)),
     "noisy": Study.over(noisy, task=["ma2", "gse", "arma"], seed=REPORT_SEEDS),
     "modes": Study.over(modes, seed=range(100, 120)),
 }

@@ -1,4 +1,4 @@
-"""Smaller studies: uneven data, pure noise, `diagnose`, and SMC-ABC."""
+"""Smaller studies: uneven data, pure noise, exact limits, `diagnose`, and SMC-ABC."""
 
 import argparse
 from dataclasses import replace
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks.common import REPORT_SEEDS, fresh_pairs, simulate
 from benchmarks.grid import RESULTS, run_grid
-from benchmarks.measures import gain_and_coverage, wasserstein
+from benchmarks.measures import exact_gain, gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
 from sbi_signature.diagnostics.report import ATYPICAL_BELOW
 from sbi_signature.runtime.seeding import seeded
@@ -49,6 +49,14 @@ def noise(seed: int) -> dict:
         gain, _ = gain_and_coverage(estimator, task.prior, *fresh_pairs(task, seed))
         results[f"gain, {count}"] = gain
     return results
+
+
+def limit(seed: int) -> dict:
+    """The exact likelihood's gain. The epidemic's is too slow for so many draws."""
+    return {
+        task.name: exact_gain(task, *fresh_pairs(task, seed))
+        for task in map(get_task, ("ou", "ma2"))
+    }
 
 
 def _foreign(name: str, x: Tensor) -> Tensor:
@@ -106,7 +114,7 @@ def smc_abc(seed: int) -> dict:
     return results
 
 
-STUDIES = {study.__name__: study for study in (uneven, noise, diagnose, smc_abc)}
+STUDIES = {study.__name__: study for study in (uneven, noise, limit, diagnose, smc_abc)}
 
 
 def measure(study: str, seed: int) -> dict:

@@ -21,7 +21,7 @@ from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import run_tasks, single_threaded
 from sbi_signature.samplers.batched import weighted_draws
 
-NUM_FOLDS = 4  # Each fit sees 3/4 of the runs. More folds cost more than they change.
+NUM_FOLDS = 3  # Each fit sees 2/3 of the runs. More folds cost more than they change.
 MAX_SCORED = 1000  # The gain's standard error is then about 0.04 nats.
 MAX_SAMPLED = 160  # For the gains of single parameters, which are only graded.
 
@@ -36,19 +36,16 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
     p_value = None if x_o is None else problem.typicality.p_value(problem.admit(x_o))
     order = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
     groups = problem.data[order].groups
-    if groups.max() + 1 < 2 * MIN_DISTINCT:
+    if groups.max() + 1 < NUM_FOLDS * MIN_DISTINCT:
         raise ValueError(
-            f"diagnose needs at least {2 * MIN_DISTINCT} different theta. Append more."
+            f"diagnose needs at least {NUM_FOLDS * MIN_DISTINCT} different theta. Append more."
         )
-    curves = [
-        [
-            (order[groups % folds != fold], order[groups % folds == fold])
-            for fold in range(folds)
-        ]
-        for folds in (NUM_FOLDS, 2)
-    ]
-    if groups.max() + 1 >= 4 * MIN_SIMULATIONS:
-        curves.append([curves[0][0][::-1]])
+    folds = groups % NUM_FOLDS
+    curves = [[(order[folds != fold], order[folds == fold]) for fold in range(NUM_FOLDS)]]
+    for parts in (NUM_FOLDS, 2 * NUM_FOLDS):  # One smaller fit each, for the learning curve.
+        if groups.max() >= (MIN_DISTINCT - 1) * parts:
+            small = groups % parts == 0
+            curves.append([(order[small], order[~small])])
     jobs = [(index, *split) for index, splits in enumerate(curves) for split in splits]
     finished = []
 

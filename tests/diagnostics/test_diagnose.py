@@ -38,8 +38,8 @@ def test_the_report_predicts_fresh_simulations(report, ou_estimator):
     gain, coverage = gain_and_coverage(ou_estimator, OU.prior, *simulate(OU, 500, seed=12))
     assert report.information_gain == pytest.approx(gain, abs=0.3)
     assert report.coverage(0.9) == pytest.approx(coverage, abs=0.06)
-    assert list(report.learning_curve) == [50, 100, 150]
-    assert report.learning_curve[50] < report.learning_curve[150] - 0.2
+    assert list(report.learning_curve) == [34, 67, 133]
+    assert report.learning_curve[34] < report.learning_curve[133] - 0.2
     assert report.x_o_is_typical
 
 
