@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.common import AMORTISED_TASKS, FIVE_NEGATIVES, PAPER_METHODS
-from benchmarks.figures import draw_curves
+from benchmarks.figures import draw_curves, legend
 from benchmarks.grid import RESULTS
 
 RIVALS = ["bespoke_resnet", "npe_summaries", "npe_cnn"]
@@ -55,57 +55,31 @@ def tables(rows: pd.DataFrame) -> dict[str, str]:
 
 def headline(rows: pd.DataFrame) -> Figure:
     shown = rows.method.isin(["signature", "gru_resnet", *RIVALS])
-    rows = rows[shown & rows.num_simulations.isin([100, 500, 1000])]
+    rows = rows[shown & rows.num_simulations.isin([100, 500])]
     figure, limits = (
-        Figure(figsize=(12, 7.5), layout="constrained"),
+        Figure(figsize=(12, 5.8), layout="constrained"),
         pd.read_csv(RESULTS / "limit.csv"),
     )
-    left, right = figure.subfigures(2, 1, height_ratios=[2.1, 1])
     for place, task in zip([1, 2, 3, 5, 6, 7, 8], AMORTISED_TASKS, strict=True):
-        axes = left.add_subplot(2, 4, place)
+        axes = figure.add_subplot(2, 4, place)
         draw_curves(axes, rows[rows.task == task], "information_gain", np.median)
         if task in limits:
             axes.axhline(
                 limits[task].median(), color="k", linestyle="--", label="exact likelihood"
             )
-        axes.set(
-            title=task, ylabel="gain (nats)" * (place in (1, 5)), xlabel="runs" * (place > 4)
-        )
-    lines = {line.get_label(): line for axes in left.axes for line in axes.lines}
-    left.legend(
-        lines.values(), lines, loc="upper right", bbox_to_anchor=(0.95, 0.92), frameon=False
-    )
-    left.suptitle("One round of runs from the prior: higher is better")
-    _draw_rounds(right)
+            axes.set_ylim(top=1.08 * limits[task].median())
+        axes.set_title(task)
+    legend(figure)
     return figure
-
-
-def _draw_rounds(figure) -> None:
-    rows = pd.read_csv(RESULTS / "rivals_rounds.csv")
-    panels = figure.subplots(1, rows.task.nunique(), sharex=True, sharey=True)
-    for axes, (task, runs) in zip(
-        panels, rows[rows.num_simulations == 300].groupby("task", sort=False), strict=True
-    ):
-        scores = (
-            runs.groupby("method")
-            .c2st.mean()
-            .sort_index(key=lambda name: name == "calibrate", kind="stable")
-        )
-        axes.barh(
-            scores.index,
-            scores - 0.5,
-            left=0.5,
-            color=np.where(scores.index == "calibrate", "#d62728", "0.6"),
-        )
-        axes.set(title=task, xlabel="C2ST", xlim=(0.5, 1))
-    figure.suptitle("300 runs for one observation: lower is better")
 
 
 if __name__ == "__main__":
     results = pd.read_csv(RESULTS / "accuracy.csv")
     # Later runs may have used another observation or sampler, whose W1 is not comparable.
     setting = results.observation + results.sampler
-    results = results[setting == setting.groupby(results.task).transform("first")]
+    is_other = setting != setting.groupby(results.task).transform("first")
+    results.loc[is_other, ["w1", "mean_distance"]] = np.nan
+    results = results.drop_duplicates(["task", "method", "num_simulations", "seed"])
     for name, text in tables(results).items():
         print(f"{name}\n\n{text}\n")
     headline(results).savefig(Path(__file__).parents[1] / "docs/figures/headline.png", dpi=90)

@@ -54,6 +54,8 @@ def plot_calibration(
     for axes in corner.diagonal():
         axes.locator_params("x", nbins=3)
         axes.tick_params("x", labelrotation=45 * (size > 3), labelsize=8)
+    for axes in corner.diagonal()[:-1]:  # Their labels hang into the empty half.
+        axes.xaxis.set_in_layout(False)
     left.suptitle("Posterior")
     *panels, last = right.subplots(shown + 1, 1)
     for channel, axes in enumerate(panels):

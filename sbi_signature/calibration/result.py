@@ -54,7 +54,7 @@ class Calibration:
         columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
         encoder, noise = self._estimator.embedding_net_x, self._noise()
         remarks = [
-            f"The noise in {self._channel(c)} is {word} (probability {probability:.2f})."
+            f"The noise in {encoder.format.label(c)} is {word} (probability {probability:.2f})."
             for c, one in noise.items()
             for word, probability in (
                 ("proportional to the signal", one.scaling),

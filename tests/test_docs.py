@@ -1,0 +1,39 @@
+"""Each page's Python blocks run in order, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+BLOCKS = {
+    name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
+    for name, path in PAGES.items()
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", [name for name in PAGES if BLOCKS[name]])
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in BLOCKS[page]:
+        exec(block, names)
+        if "result = calibrate" in block and page == "calibrate.md":
+            summary = names["result"].summary()
+            assert summary.num_failed == 0
+            assert summary["rate"].median == pytest.approx(0.6, abs=0.1)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)(.*?)\)", PAGES[page].read_text()):
+        name, _, anchor = link.partition("#")
+        target = PAGES[page].parent / (name or page)
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ], link
