@@ -8,11 +8,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 demo: .venv/.package
 	$(BIN)/python -m sbi_signature $(ARGS)
 
+# The tests train sbi's own networks too, whose spinning threads crawl on shared cores.
 test: .venv/.sbibm
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile $(ARGS)
 
 sbibm: .venv/.sbibm
 	$(BIN)/python -m benchmarks.calibration c2st $(ARGS)

@@ -19,6 +19,10 @@ def settings():
 @pytest.fixture
 def two_threads(monkeypatch):
     monkeypatch.setattr(threads, "_allowed_threads", lambda: 2)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
 
 
 def test_tasks_run_side_by_side_on_one_thread_each(two_threads):
@@ -44,10 +48,18 @@ def test_an_error_stops_the_other_tasks_and_restores_the_pools(two_threads):
 
 
 def test_outside_limits_are_respected(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
     with threadpool_limits(1):
         assert thread_budget() == 1
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert set(run_tasks(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+    with threadpool_limits(2):
+        assert thread_budget() == 2
+        monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+        assert set(run_tasks(lambda _: threading.get_ident(), range(4))) == {
+            threading.get_ident()
+        }
 
 
 def test_the_fit_restores_settings_and_does_not_depend_on_them(
