@@ -123,7 +123,7 @@ def test_curves_come_near_their_exact_likelihood(name):
     assert gain > exact_gain(task, *pairs) - 0.7 and coverage > 0.8
 
 
-@pytest.mark.parametrize("trainer, lowest", [(SignatuRE, 1.8), (K2RE, 0.1)])
+@pytest.mark.parametrize("trainer, lowest", [(SignatuRE, 1.8), (K2RE, 1.0)])
 def test_replicates_in_any_order_stay_calibrated(trainer, lowest):
     theta = OU.prior.sample((20,)).repeat(10, 1)[torch.randperm(200)]
     _, estimator = fit(OU.prior, theta, OU.simulator(theta), trainer)

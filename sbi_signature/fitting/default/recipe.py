@@ -24,6 +24,7 @@ from sbi_signature.likelihoods.dynamics import fit_dynamics
 from sbi_signature.likelihoods.interface import CrossFit, Runs
 from sbi_signature.likelihoods.noisy_curve import fit_noisy_curve
 from sbi_signature.likelihoods.spectrum import fit_spectrum
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
@@ -66,6 +67,11 @@ class DefaultRecipe:
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         data = data[shuffled_rows(data, rng)]
+        # K2RE is the fit that ignores order, and every likelihood reads it.
+        names = [] if isinstance(self.kernel, K2Kernel) else list(self.likelihoods)
+        if not names and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
+            # Alone, the ratio learns replicates by heart and grows overconfident.
+            data = data[np.unique(data.groups, return_index=True)[1]]
         located = self.locate(data, rng, lambda done: progress(0.7 * done))
         stack = Stack.of(data, rng)
 
@@ -77,8 +83,6 @@ class DefaultRecipe:
                 draft = refine(draft)
             return draft
 
-        # K2RE is the fit that ignores order, and every likelihood reads it.
-        names = [] if isinstance(self.kernel, K2Kernel) else list(self.likelihoods)
         tasks: list[Any] = [partial(stack.candidate, self.likelihoods[name]) for name in names]
         outputs: list[Any] = run_tasks(lambda task: task(), [form_ratio, *tasks])
         draft, *outcomes = outputs
