@@ -72,12 +72,23 @@ def gain_and_coverage(estimator, prior, theta: Tensor, x: Tensor) -> tuple[float
     return float(gains.mean()), float((ranks < 0.9).double().mean())
 
 
-def exact_gain(task, theta: Tensor, x: Tensor) -> float:
-    """The information gain of the exact likelihood, on the same pairs."""
-    draws = task.prior.sample((NUM_PRIOR_DRAWS,))
-    pairs = zip(theta, x, strict=True)
-    rows = torch.stack([task.log_likelihood(torch.cat([t[None], draws]), s) for t, s in pairs])
-    return float(gains_and_ranks(rows[:, 0], rows[:, 1:])[0].mean())
+@torch.no_grad()
+def exact_gain(task, theta: Tensor, x: Tensor, guide) -> float:
+    """The information gain of the exact likelihood, on the same pairs.
+
+    That is slow, so its sum over the prior's draws is estimated without bias from a
+    few hundred: those that the fitted estimator `guide` favours, and some of the rest.
+    """
+    draws, rows = task.prior.sample((NUM_PRIOR_DRAWS,)), []
+    for true, series in zip(theta, x, strict=True):
+        favour = (0.5 * log_ratio_given(guide, task.prior, series[None])(draws)).softmax(0)
+        chance = (300 * favour + 0.005).clamp(max=1)
+        chosen = torch.rand(len(draws)) < chance
+        values = task.log_likelihood(torch.cat([true[None], draws[chosen]]), series)
+        rows.append(torch.full((1 + len(draws),), -torch.inf, dtype=torch.float64))
+        rows[-1][0], rows[-1][1:][chosen] = values[0], values[1:] - chance[chosen].log()
+    table = torch.stack(rows)
+    return float(gains_and_ranks(table[:, 0], table[:, 1:])[0].mean())
 
 
 def wasserstein(samples: Tensor, reference: Tensor) -> float:

@@ -9,7 +9,7 @@ import torch
 from sbi.inference import SMCABC
 from torch import Tensor
 
-from benchmarks.common import REPORT_SEEDS, fresh_pairs, simulate
+from benchmarks.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
 from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import exact_gain, gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
@@ -52,11 +52,13 @@ def noise(seed: int) -> dict:
 
 
 def limit(seed: int) -> dict:
-    """The exact likelihood's gain. The epidemic's is too slow for so many draws."""
-    return {
-        task.name: exact_gain(task, *fresh_pairs(task, seed))
-        for task in map(get_task, ("ou", "ma2"))
-    }
+    """The exact likelihood's gain, for each task that has one."""
+    results = {}
+    for task in map(get_task, AMORTISED_TASKS):
+        if task.has_likelihood:
+            _, guide = _fit(task.prior, *simulate(task, 200, seed))
+            results[task.name] = exact_gain(task, *fresh_pairs(task, seed), guide)
+    return results
 
 
 def _foreign(name: str, x: Tensor) -> Tensor:

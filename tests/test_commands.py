@@ -8,7 +8,7 @@ from helpers import OU
 from matplotlib.image import imread
 
 from benchmarks import run
-from benchmarks.measures import log_ratio_given
+from benchmarks.measures import exact_gain, log_ratio_given
 from benchmarks.observations import read_observation
 from sbi_signature.__main__ import main
 
@@ -47,6 +47,16 @@ def test_the_measures_shortcut_equals_sbis_own_call(method):
     else:
         expected = estimator(theta, x[:1].expand_as(x))
     torch.testing.assert_close(log_ratio_given(estimator, OU.prior, x[:1])(theta), expected)
+
+
+def test_the_exact_gain_from_a_few_draws_is_that_from_all():
+    theta, x = run.simulate(OU, 60, seed=0)
+    guide = run.train("signature", OU, theta[20:], x[20:], OU.observation)
+    draws = OU.prior.sample((10_000,))
+    pairs = zip(theta[:20], x[:20], strict=True)
+    table = torch.stack([OU.log_likelihood(torch.cat([t[None], draws]), s) for t, s in pairs])
+    expected = float((table[:, 0] - table.logsumexp(1)).mean()) + np.log(10_001)
+    assert exact_gain(OU, theta[:20], x[:20], guide) == pytest.approx(expected, abs=0.08)
 
 
 @pytest.mark.parametrize("text", ["a,b\n1,2\n3.5,4\n", '\ufeff"1";"2"\r\n\r\n3.5;4;\r\n'])

@@ -1,7 +1,4 @@
-"""A noisy integrate-and-fire neuron with adaptation, seen through its voltage.
-
-Held out: no default was tuned on this simulator.
-"""
+"""A noisy integrate-and-fire neuron with adaptation, seen through its voltage."""
 
 import numpy as np
 import torch

@@ -37,6 +37,17 @@ def test_the_likelihood_peaks_at_the_simulated_theta(name):
     assert sum(task.log_likelihood(nearby, one) for one in x).argmax() == 0
 
 
+@pytest.mark.parametrize("name", ["forced_var", "brock_hommes"])
+def test_the_likelihood_is_the_simulators_density(name):
+    """Only then does the likelihood ratio of a nearby theta have a mean of 1."""
+    task = get_task(name)
+    nearby = task.true_theta + (0.02 if name == "forced_var" else 0.006)
+    theta, x = torch.stack([task.true_theta, nearby]), task.simulator(nearby.expand(300, -1))
+    log_ratios = torch.stack([-task.log_likelihood(theta, one).diff() for one in x])
+    assert log_ratios.std() > 0.5
+    assert log_ratios.exp().mean() == pytest.approx(1, abs=0.15)
+
+
 def test_ou_likelihood_and_summaries_in_closed_form():
     task = get_task("ou", noise_sd=0.3)
     expected = stats.norm.logpdf(9.0, 10 + 0.1 * (np.e - 10), 0.3)
