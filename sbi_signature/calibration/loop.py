@@ -159,7 +159,7 @@ class _Loop:
 
     def _note_progress(self, latest: Record | None) -> None:
         self.bar.update(min(self.store.num_runs, self.budget) - self.bar.n)
-        if self.is_checked or not any(batch.x.size for batch in self.store.batches):
+        if self.is_checked or not self.store.num_valid:
             return
         try:
             self._check_observation()
@@ -173,8 +173,6 @@ class _Loop:
 
     def _check_observation(self) -> None:
         """Against the first valid run, before the budget is spent."""
-        if not self.store.num_valid:
-            return
         _, x, failed, _, _ = self.store.since(0)
         series_format, noise = self.store.format, self.inference._noise
         runs = series_format.to_batch(x[~failed])

@@ -22,10 +22,10 @@ MIN_RECENT, RECENT_PER_PARAMETER = 20, 5  # Enough to outline an ellipsoid.
 
 def target_of(store: SimulationStore, x_o: object) -> str:
     """A name for the observation that does not depend on its container. Empty if unknown."""
-    shapes = np.array([batch.x.shape for batch in store.batches if batch.x.size])
-    if x_o is None or not len(shapes):
+    tally = store.tally
+    if x_o is None or not tally.num_channels:
         return ""
-    return digest(store.format.read_observations(x_o, shapes[0, 2], shapes[:, 1].min()))
+    return digest(store.format.read_observations(x_o, tally.num_channels, tally.min_steps))
 
 
 def recent_theta(ledger: Ledger, target: str) -> np.ndarray | None:

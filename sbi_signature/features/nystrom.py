@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from torch import Tensor
 
 
 def nystrom_projection(
@@ -25,3 +26,9 @@ def rbf(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     exponent -= np.square(right).sum(1)
     # The floor keeps products of the result clear of slow subnormal numbers.
     return np.exp(np.clip(exponent, -40, 0, out=exponent), out=exponent)
+
+
+def bumps(points: Tensor, centres: Tensor) -> Tensor:
+    """`rbf` in torch, from points `(..., P)` to centres `(L, P)`."""
+    squares = points.square().sum(-1, keepdim=True) + centres.square().sum(-1)
+    return (points @ (2 * centres.T) - squares).clamp(-40, 0).exp()

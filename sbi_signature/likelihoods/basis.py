@@ -6,17 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.features.nystrom import nystrom_projection, rbf
+from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
 
 NUM_LANDMARKS = 100  # A few times the features drawn from them.
 NUM_RELEVANCE_STEPS = 5  # The variances have mostly settled by then.
 DAMPING = 0.05  # Keeps a group with no evidence from being shut off for good.
-
-
-def bumps(points: Tensor, centres: Tensor) -> Tensor:
-    """exp(-d²) from points `(..., P)` to centres `(L, P)`."""
-    squares = points.square().sum(-1, keepdim=True) + centres.square().sum(-1)
-    return (points @ (2 * centres.T) - squares).clamp(-40, 0).exp()
 
 
 def decorrelation(z: np.ndarray) -> np.ndarray:

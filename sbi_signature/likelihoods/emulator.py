@@ -12,8 +12,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from sbi_signature.features.nystrom import nystrom_projection
-from sbi_signature.likelihoods.basis import bumps, decorrelation
+from sbi_signature.features.nystrom import bumps, nystrom_projection
+from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.runtime.threads import stop_if_abandoned
 
 RATIOS = tuple(10 ** np.arange(-3, 10.1, 0.5))  # Of signal to noise: up to no noise at all.

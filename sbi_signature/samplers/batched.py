@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sbi_signature.samplers.mixture import log_student
+
 DEGREES = 5  # Of the proposals: tails heavy enough to keep the weights bounded.
 POWERS = 0.5 ** torch.arange(16, dtype=torch.float64)  # By which weights are flattened.
 
@@ -39,6 +41,9 @@ def weighted_draws(
     floor = torch.diag(1e-12 * pool.var(0) + 1e-300)
     proposals: list[tuple[Tensor, Tensor]] = []
 
+    def log_stage(at: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+        return log_student(at, mean, root, DEGREES) + math.log(stage_size)
+
     def log_weights() -> Tensor:
         return (ratios + densities - pooled).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
@@ -51,13 +56,13 @@ def weighted_draws(
         covariance += 1e-3 * covariance.diagonal(dim1=1, dim2=2).diag_embed() + floor
         root = torch.linalg.cholesky(covariance)
         proposals.append((mean, root))
-        pooled = pooled.logaddexp(_log_student(points, mean, root) + math.log(stage_size))
+        pooled = pooled.logaddexp(log_stage(points, mean, root))
 
         noise = torch.randn(stage_size, size + DEGREES, generator=generator).double()
         standard = noise[:, :size] / noise[:, size:].square().mean(1, keepdim=True).sqrt()
         new = mean + standard @ root.mT
         new_densities = log_density(new).double()
-        parts = [_log_student(new, *proposal) + math.log(stage_size) for proposal in proposals]
+        parts = [log_stage(new, *proposal) for proposal in proposals]
         new_pooled = torch.stack([new_densities + math.log(len(pool)), *parts]).logsumexp(0)
         points, ratios = torch.cat([points, new], 1), torch.cat([ratios, log_ratio(new)], 1)
         densities = torch.cat([densities, new_densities], 1)
@@ -70,12 +75,3 @@ def _flattened(log_weights: Tensor, min_size: float) -> Tensor:
     weights = (POWERS[:, None, None] * log_weights.clamp(-1e300)).softmax(2)
     too_few = (1 / weights.square().sum(2) < min_size).sum(0).clamp(max=len(POWERS) - 1)
     return weights[too_few, torch.arange(len(log_weights))]
-
-
-def _log_student(points: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    size = points.shape[2]
-    distances = ((points - mean) @ root.inverse().mT).square().sum(2)
-    constant = math.lgamma((DEGREES + size) / 2) - math.lgamma(DEGREES / 2)
-    constant -= size / 2 * math.log(DEGREES * math.pi)
-    log_determinant = root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-    return constant - log_determinant - (DEGREES + size) / 2 * (distances / DEGREES).log1p()

@@ -54,14 +54,15 @@ class StudentMixture:
         return self._joint_log_probs(points).logsumexp(0)
 
     def _joint_log_probs(self, points: Tensor) -> Tensor:
-        dim = points.shape[1]
-        whitened = self.roots.inverse() @ (points.T - self.means[..., None])
-        constant = (
-            math.lgamma((DEGREES + dim) / 2)
-            - math.lgamma(DEGREES / 2)
-            - dim / 2 * math.log(DEGREES * math.pi)
-            - self.roots.diagonal(dim1=1, dim2=2).log().sum(1)
-            + self.weights.log()
-        )
-        log_kernel = -(DEGREES + dim) / 2 * (whitened.square().sum(1) / DEGREES).log1p()
-        return constant[:, None] + log_kernel
+        log_probs = log_student(points, self.means[:, None], self.roots, DEGREES)
+        return log_probs + self.weights.log()[:, None]
+
+
+def log_student(points: Tensor, means: Tensor, roots: Tensor, degrees: float) -> Tensor:
+    """The log densities `(n, m)` of n multivariate t, whose means are `(n, 1, P)`."""
+    dim = points.shape[-1]
+    distances = (roots.inverse() @ (points - means).mT).square().sum(1)
+    constant = math.lgamma((degrees + dim) / 2) - math.lgamma(degrees / 2)
+    constant -= dim / 2 * math.log(degrees * math.pi)
+    log_determinant = roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+    return constant - log_determinant - (degrees + dim) / 2 * (distances / degrees).log1p()

@@ -101,7 +101,7 @@ class Ledger:
                 path.unlink(missing_ok=True)
                 self.folder.seen.discard(str(path))
         self.results.clear()
-        self.store.batches.clear()
+        self.store.clear()
 
     def _accept(self, results: list[Record]) -> None:
         new = [result for result in results if self._keep(result)]

@@ -1,6 +1,7 @@
 """The simulations that a trainer holds, round by round."""
 
 from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,28 @@ class Simulations(NamedTuple):
     key: str = ""
 
 
+class Tally(NamedTuple):
+    """Running totals. The steps and channels are 0 until a run has returned a series."""
+
+    num_runs: int = 0
+    num_valid: int = 0
+    last_round: int = 0
+    min_steps: int = 0
+    max_steps: int = 0
+    num_channels: int = 0
+
+    def plus(self, batch: Simulations) -> "Tally":
+        steps, channels = batch.x.shape[1:] if batch.x.size else (0, 0)
+        return Tally(
+            self.num_runs + len(batch.theta),
+            self.num_valid + int((~batch.failed).sum()),
+            max(self.last_round, int(batch.rounds[0])),
+            min(filter(None, (self.min_steps, steps)), default=0),
+            max(self.max_steps, steps),
+            self.num_channels or channels,
+        )
+
+
 @dataclass
 class SimulationStore:
     """Keeps a batch only once it has passed every check, so a refusal loses nothing."""
@@ -33,17 +56,25 @@ class SimulationStore:
     has_channel_axis: bool = True
     parameter_names: Names = None
 
+    @cached_property
+    def tally(self) -> Tally:
+        """Kept up by `add`, since the ledger adds thousands of batches of one run."""
+        return reduce(Tally.plus, self.batches, Tally())
+
     @property
     def last_round(self) -> int:
-        return max((int(batch.rounds[0]) for batch in self.batches), default=0)
+        return self.tally.last_round
 
     @property
     def num_runs(self) -> int:
-        return sum(len(batch.theta) for batch in self.batches)
+        return self.tally.num_runs
 
     @property
     def num_valid(self) -> int:
-        return self.num_runs - sum(int(batch.failed.sum()) for batch in self.batches)
+        return self.tally.num_valid
+
+    def clear(self) -> None:
+        self.batches, self.tally = [], Tally()
 
     def read(
         self, theta: Any, x: Any, num_parameters: int | None
@@ -73,16 +104,17 @@ class SimulationStore:
         self, theta: np.ndarray, series: list[RawSeries], exclude: bool
     ) -> tuple[SeriesFormat, np.ndarray, np.ndarray]:
         """The format after these series, the series padded, and which of them failed."""
-        shapes = [batch.x.shape for batch in self.batches if batch.x.size]
-        series_format = self.format.learned_from(series, is_first=not shapes)
+        so_far = self.tally
+        series_format = self.format.learned_from(series, is_first=not so_far.num_channels)
         padded, failed = series_format.read_simulations(series, exclude)
-        if shapes and padded.size and padded.shape[2] != shapes[0][2]:
+        count, steps, channels = padded.shape
+        if padded.size and so_far.num_channels not in (0, channels):
             raise ValueError(
-                f"x has {padded.shape[2]} channel(s), but the earlier simulations have "
-                f"{shapes[0][2]}. Append the same channels each time."
+                f"x has {channels} channel(s), but the earlier simulations have "
+                f"{so_far.num_channels}. Append the same channels each time."
             )
-        sizes = np.array([padded.shape, *shapes])
-        check_size((sizes[:, 0].sum(), *sizes[:, 1:].max(0)), theta.shape[1])
+        steps, channels = max(steps, so_far.max_steps), max(channels, so_far.num_channels)
+        check_size((so_far.num_runs + count, steps, channels), theta.shape[1])
         return series_format, padded, failed
 
     def add(
@@ -95,12 +127,12 @@ class SimulationStore:
     ) -> None:
         series_format, padded, failed = self.check(theta, series, exclude)
         if padded.size:
-            if not any(batch.x.size for batch in self.batches):
+            if not self.tally.num_channels:
                 self.has_channel_axis = series[int(failed.argmin())].values.ndim == 2
             self.format = series_format
-        self.batches.append(
-            Simulations(theta, padded, failed, np.full(len(theta), round_), key)
-        )
+        batch = Simulations(theta, padded, failed, np.full(len(theta), round_), key)
+        self.tally = self.tally.plus(batch)
+        self.batches.append(batch)
 
     def since(self, first_round: int) -> Simulations:
         batches = [batch for batch in self.batches if batch.rounds[0] >= first_round]

@@ -15,7 +15,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from sbi_signature.features.nystrom import nystrom_projection, rbf
+from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
 from sbi_signature.fitting.contrasts import Contrasts, Logits
 from sbi_signature.runtime.threads import run_tasks
 
@@ -42,15 +42,10 @@ class Correction:
         )
 
     def __call__(self, z: Tensor, coefficients: Tensor) -> Tensor:
-        bumps = _bumps(z * self.rate, self.centres)
+        psi = bumps(z * self.rate, self.centres)
         if len(z) == 1:
-            return coefficients @ bumps[0].T
-        return (bumps @ coefficients[..., None])[..., 0]
-
-
-def _bumps(points: Tensor, centres: Tensor) -> Tensor:
-    squares = points.square().sum(-1, keepdim=True) + centres.square().sum(-1)
-    return (points @ (2 * centres.T) - squares).clamp(-40, 0).exp()
+            return coefficients @ psi[0].T
+        return (psi @ coefficients[..., None])[..., 0]
 
 
 def fit_correction(
@@ -80,7 +75,7 @@ def fit_correction(
             rbf(centres.numpy(), centres.numpy()), NUM_THETA_FEATURES, 1e-6
         )
         psi_own, psi = (
-            (_bumps(z * rate, centres) @ torch.from_numpy(to_psi)).float()
+            (bumps(z * rate, centres) @ torch.from_numpy(to_psi)).float()
             for z in (contrasts.own, contrasts.others)
         )
         problem = AllPairs(phi, psi_own, psi, own, others)
