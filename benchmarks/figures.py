@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from scipy import stats
 
 from benchmarks.common import ALL_METHODS, samples_path
@@ -43,7 +43,7 @@ def draw_figures(out: Path, jobs: list[dict], folder: Path) -> None:
                 _contours(out, rows).savefig(folder / f"{task}_contours.png", dpi=90)
             except FileNotFoundError:
                 print(f"No contours for {task}: its samples are not kept. Use a new --out.")
-    legend(figure)
+    legend(figure, loc="outside lower center", ncols=5)
     figure.savefig(folder / "curves.png", dpi=90)
 
 
@@ -63,9 +63,10 @@ def draw_curves(axes: Axes, rows: pd.DataFrame, measure: str, average=np.mean) -
     axes.minorticks_off()
 
 
-def legend(figure: Figure) -> None:
+def legend(figure: FigureBase, place: Axes | None = None, **options) -> None:
+    """One entry for each label in the figure."""
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5)
+    (place or figure).legend(lines.values(), lines, frameon=False, **options)
 
 
 def _contours(out: Path, rows: pd.DataFrame) -> Figure:

@@ -1,16 +1,29 @@
-"""Print the tables of docs/ from results/accuracy.csv, and draw the headline plot."""
+"""Print the tables of docs/ from results/, and draw the README's plot."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from benchmarks.common import AMORTISED_TASKS, FIVE_NEGATIVES, PAPER_METHODS
+from benchmarks import ablation
+from benchmarks.common import AMORTISED_TASKS, FIVE_NEGATIVES, PAPER_METHODS, REPORT_SEEDS
 from benchmarks.figures import draw_curves, legend
 from benchmarks.grid import RESULTS
 
-RIVALS = ["bespoke_resnet", "npe_summaries", "npe_cnn"]
+RIVALS = ["bespoke_resnet", "gru_resnet", "npe_summaries", "npe_cnn"]
+BUDGETS, GAIN = [100, 500, 1000], "information_gain"
+ROUNDS = {
+    "calibrate": ("calibrate", "#d62728", "o-"),
+    "one_round": ("signature, one round", "#d62728", "o:"),
+    "snle": ("sequential NLE", "#1f77b4", "s-"),
+    "snpe": ("sequential NPE", "#17becf", "^-"),
+    "bolfi": ("BOLFI", "#7f7f7f", "D-"),
+}
+
+
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(RESULTS / f"{name}.csv")
 
 
 def markdown(table: pd.DataFrame, digits: int = 2) -> str:
@@ -24,62 +37,84 @@ def markdown(table: pd.DataFrame, digits: int = 2) -> str:
     return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in rows)
 
 
-def medians(rows, measure: str, tasks, methods, budgets, how="median") -> pd.DataFrame:
-    table = rows.pivot_table(measure, ["task", "method"], "num_simulations", how)
+def medians(rows, measure: str, tasks, methods, budgets) -> pd.DataFrame:
+    table = rows.pivot_table(measure, ["task", "method"], "num_simulations", "median")
     present = [(t, m) for t in tasks for m in methods if (t, m) in table.index]
     return table.loc[present].reindex(columns=budgets)
 
 
-def tables(rows: pd.DataFrame) -> dict[str, str]:
-    paper, new, budgets = AMORTISED_TASKS[:3], AMORTISED_TASKS[3:], [100, 500, 1000]
-    ours, few, gain = ["signature"], [50, *budgets], "information_gain"
-    worst = medians(rows, gain, AMORTISED_TASKS, ours, few, lambda v: v.median() - v.min())
+def side_by_side(rows: pd.DataFrame, index, form: str, *measures: str) -> pd.DataFrame:
+    """A column for each method, whose cells hold the means of several measures."""
+    means = rows.groupby([*index, "method"], sort=False)[list(measures)].mean()
+    return means.apply(lambda row: form.format(*row), axis=1).unstack(sort=False)
+
+
+def tables(every_seed: pd.DataFrame) -> dict[str, str]:
+    rows, ours = every_seed[every_seed.seed.isin(REPORT_SEEDS)], ["signature"]
     published = [*PAPER_METHODS, *FIVE_NEGATIVES, *ours]
+    methods = [*ours, "k2", "signature_paper", *RIVALS]
     plugins = [*ours, "signature_classifier", "npe_signature", "npe_gru"]
+    rounds, once = read("rivals_rounds"), read("rivals_once")
     return {
-        "gain_paper": markdown(medians(rows, gain, paper, [*ours, "k2", *PAPER_METHODS], few)),
-        "gain_new": markdown(medians(rows, gain, new, ours + RIVALS, [*few, 4000])),
+        "rounds": markdown(
+            side_by_side(
+                rounds, ["task", "num_simulations"], "{:.2f} ({:.0f} s)", "c2st", "cpu_seconds"
+            )[list(ROUNDS)]
+        ),
+        "once": markdown(
+            side_by_side(
+                once, ["task"], "{:.2f} ({:.2f}; {:.1f} s)", "loss", "coverage", "cpu_seconds"
+            )
+        ),
+        "gain": markdown(medians(rows, GAIN, AMORTISED_TASKS, methods, [50, *BUDGETS])),
         "coverage": markdown(
-            medians(rows, "coverage", AMORTISED_TASKS, ours, few).droplevel(1)
+            medians(rows, "coverage", AMORTISED_TASKS, methods, [50, *BUDGETS])
         ),
-        "rival_coverage": markdown(medians(rows, "coverage", new, RIVALS, budgets)),
-        "worst_seed": markdown(worst.droplevel(1)),
-        "w1": markdown(medians(rows, "w1", paper[:2], published, budgets), 3),
-        "means": markdown(medians(rows, "mean_distance", paper[:2], published, budgets), 3),
-        "w1_gse": markdown(
-            medians(rows, "w1", ["gse"], published, [50, 100, 200, 500, 1000]), 3
+        "plugins": markdown(medians(rows, GAIN, ["ou"], plugins, [200]).droplevel(0)),
+        "w1": markdown(medians(rows, "w1", ["ou", "ma2"], published, BUDGETS), 3),
+        "means": markdown(medians(rows, "mean_distance", ["ou", "ma2"], published, BUDGETS), 3),
+        "table 2": markdown(
+            medians(every_seed, "w1", ["gse"], published, [50, 100, 200, 500, 1000]), 3
         ),
-        "plugins": markdown(medians(rows, gain, ["ou"], plugins, [200]).droplevel(0)),
+        "ablation": markdown(ablation.table()),
     }
 
 
-def headline(rows: pd.DataFrame) -> Figure:
-    shown = rows.method.isin(["signature", "gru_resnet", *RIVALS])
-    rows = rows[shown & rows.num_simulations.isin([100, 500])]
-    figure, limits = (
-        Figure(figsize=(12, 5.8), layout="constrained"),
-        pd.read_csv(RESULTS / "limit.csv"),
-    )
-    for place, task in zip([1, 2, 3, 5, 6, 7, 8], AMORTISED_TASKS, strict=True):
-        axes = figure.add_subplot(2, 4, place)
-        draw_curves(axes, rows[rows.task == task], "information_gain", np.median)
+def draw_one_round(figure: SubFigure, rows: pd.DataFrame) -> None:
+    shown = rows.method.isin(["signature", *RIVALS]) & rows.seed.isin(REPORT_SEEDS)
+    rows, limits = rows[shown & rows.num_simulations.isin(BUDGETS)], read("limit")
+    *panels, spare = figure.subplots(2, 4).flat
+    for axes, task in zip(panels, AMORTISED_TASKS, strict=True):
+        draw_curves(axes, rows[rows.task == task], GAIN, np.median)
         if task in limits:
-            axes.axhline(
-                limits[task].median(), color="k", linestyle="--", label="exact likelihood"
-            )
-            axes.set_ylim(top=1.08 * limits[task].median())
-        axes.set_title(task)
-    legend(figure)
-    return figure
+            limit = limits[task].median()
+            axes.axhline(limit, color="k", linestyle="--", label="exact likelihood")
+            axes.set_ylim(top=1.08 * limit)
+        axes.set(title=task, ylabel="gain (nats)")
+    spare.set_axis_off()
+    legend(figure, spare, loc="center")
+    figure.suptitle("One round from the prior: higher is better", fontweight="bold")
+
+
+def draw_rounds(figure: SubFigure, rows: pd.DataFrame) -> None:
+    tasks = rows.groupby("task", sort=False)
+    for axes, (task, runs) in zip(figure.subplots(1, len(tasks)), tasks, strict=True):
+        means = runs.pivot_table("c2st", "num_simulations", "method")
+        for method, (label, colour, style) in ROUNDS.items():
+            axes.plot(means[method], style, color=colour, label=label, markersize=4)
+        axes.axhline(0.5, color="k", linestyle="--", label="exact posterior")
+        axes.set(title=task, xlabel="simulations", ylabel="C2ST", ylim=(0.47, 1.03))
+        axes.set_xticks(means.index)
+    legend(figure, loc="outside lower center", ncols=6)
+    figure.suptitle("Runs chosen for one observation: lower is better", fontweight="bold")
 
 
 if __name__ == "__main__":
-    results = pd.read_csv(RESULTS / "accuracy.csv")
-    # Later runs may have used another observation or sampler, whose W1 is not comparable.
-    setting = results.observation + results.sampler
-    is_other = setting != setting.groupby(results.task).transform("first")
-    results.loc[is_other, ["w1", "mean_distance"]] = np.nan
-    results = results.drop_duplicates(["task", "method", "num_simulations", "seed"])
-    for name, text in tables(results).items():
+    accuracy = read("accuracy")
+    for name, text in tables(accuracy).items():
         print(f"{name}\n\n{text}\n")
-    headline(results).savefig(Path(__file__).parents[1] / "docs/figures/headline.png", dpi=90)
+    headline = Figure(figsize=(11, 8.2), layout="constrained")
+    top, bottom = headline.subfigures(2, height_ratios=[5, 3.1], hspace=0.03)
+    draw_one_round(top, accuracy)
+    draw_rounds(bottom, read("rivals_rounds"))
+    headline.savefig(Path(__file__).parents[1] / "docs/figures/headline.png", dpi=90)

@@ -28,7 +28,6 @@ def plot_calibration(
     history: dict[int, np.ndarray],
 ) -> Any:
     import matplotlib.pyplot as plt
-    from sbi.analysis import pairplot
 
     size, shown = len(names), min(len(predictive.channels), MAX_CHANNELS)
     side = max(5.0, 1.15 * size)
@@ -37,7 +36,22 @@ def plot_calibration(
     )
     halves: Any = figure.subfigures(1, 2, width_ratios=[side, 6.5])
     left, right = halves
-    corner = left.subplots(size, size, squeeze=False)
+    _draw_corner(left, samples, names)
+    *panels, last = right.subplots(shown + 1, 1)
+    for channel, axes in enumerate(panels):
+        _draw_channel(axes, predictive, channel)
+    panels[0].legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9
+    )
+    _draw_narrowing(last, history, names)
+    return figure
+
+
+def _draw_corner(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
+    from sbi.analysis import pairplot
+
+    size = len(names)
+    corner = figure.subplots(size, size, squeeze=False)
     margins = (
         0.05 * np.ptp(samples.numpy(), axis=0) + 1e-6 * samples.abs().amax(0).numpy() + 1e-30
     )
@@ -48,7 +62,7 @@ def plot_calibration(
             samples,
             limits=limits.tolist(),
             labels=list(names),
-            fig=figure,
+            fig=figure.figure,
             axes=corner if size > 1 else corner[0, 0],
         )
     for axes in corner.diagonal():
@@ -56,25 +70,27 @@ def plot_calibration(
         axes.tick_params("x", labelrotation=45 * (size > 3), labelsize=8)
     for axes in corner.diagonal()[:-1]:  # Their labels hang into the empty half.
         axes.xaxis.set_in_layout(False)
-    left.suptitle("Posterior")
-    *panels, last = right.subplots(shown + 1, 1)
-    for channel, axes in enumerate(panels):
-        _draw_channel(axes, predictive, channel)
-    panels[0].legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9
-    )
+    figure.suptitle("Posterior")
+
+
+def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str, ...]) -> None:
+    from matplotlib.ticker import LogLocator
+
     widths = np.array([high - low for low, _, high in history.values()])
-    last.semilogy(
+    widths = widths / widths[-1].clip(1e-30)
+    axes.semilogy(
         list(history),
-        widths / widths[-1].clip(1e-30),
+        widths,
         "o-",
         markersize=3,
-        label=list(names) if size > 1 else names[0],
+        label=list(names) if len(names) > 1 else names[0],
     )
-    last.set(xlabel="runs", ylabel="90% width / final width")
-    last.set_title("Narrowing by round", fontsize=10)
-    last.legend(ncols=-(-size // 4), fontsize=8, frameon=False)
-    return figure
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if widths.max() < 30 else (1,)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
+    axes.set(xlabel="runs", ylabel="90% width /\nfinal width")
+    axes.set_title("Narrowing by round", fontsize=10)
+    axes.legend(ncols=-(-len(names) // 4), fontsize=8, frameon=False)
 
 
 def _draw_channel(axes: Any, predictive: Predictive, channel: int) -> None:
@@ -103,6 +119,7 @@ def _draw_channel(axes: Any, predictive: Predictive, channel: int) -> None:
             label=label,
         )
     axes.plot(x_o.times.T, x_o.values[..., channel].T, "k.", markersize=4)[0].set_label("x_o")
+    axes.locator_params("x", integer=not predictive.has_stamps, steps=[1, 2, 5, 10])
     axes.set(
         xlabel="time" if predictive.has_stamps else "step", ylabel=predictive.channels[channel]
     )
