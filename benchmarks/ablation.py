@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import torch
 from sbi.utils import BoxUniform
@@ -17,6 +16,7 @@ from sbi.utils import BoxUniform
 from benchmarks.common import fresh_pairs, simulate
 from benchmarks.grid import RESULTS, run_grid
 from benchmarks.measures import gain_and_coverage
+from benchmarks.probes import PROBES
 from sbi_signature import SignatuRE
 from sbi_signature.features.bank import Inputs, fit_describer
 from sbi_signature.fitting.default.draft import (
@@ -53,6 +53,10 @@ def without_likelihood(name: str) -> dict:
     return {"likelihoods": {key: fit for key, fit in LIKELIHOODS.items() if key != name}}
 
 
+def with_likelihood(name: str, **options) -> dict:
+    return {"likelihoods": LIKELIHOODS | {name: partial(LIKELIHOODS[name], **options)}}
+
+
 def locate_without_columns(inputs: Inputs, *args):
     return fit_locator(replace(inputs, columns=0 * inputs.columns), *args)
 
@@ -77,50 +81,12 @@ INGREDIENTS = {
         for name in LIKELIHOODS
         if "noisy" not in name
     },
+    "bends": with_likelihood("dynamics", may_bend=False),
+    "overdispersion": with_likelihood("counts", may_overdisperse=False),
+    "atoms": {"with_atoms": lambda model, *_: model},
     "forward": without_refinement(blend_forward_model),
     "all-pairs": without_refinement(correct_on_all_pairs),
 }
-STEPS = np.arange(60)
-STIMULI = np.random.default_rng(0).normal(size=(2, 60))
-
-
-def stimulus(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A noisy response to two fixed inputs."""
-    return rng.normal(theta @ STIMULI)
-
-
-def mirrored(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The sign of the first parameter is lost, so the posterior has two modes."""
-    return rng.normal(4 * np.abs(theta[:, :1]) + theta[:, 1:] * STEPS / 30)
-
-
-def switching(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A cycle through three levels, whose middle one and direction are unknown."""
-    forward = rng.random((len(theta), 60)) < (1 + 0.9 * theta[:, :1]) / 2
-    state = np.where(forward, 1, -1).cumsum(1) % 3
-    return rng.normal(np.where(state == 1, 0.5 * theta[:, 1:], state - 1.0), 0.1)
-
-
-def volatility(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A noisily seen random walk. Each noise has a level, and the walk's drifts."""
-    walk = rng.normal(0, np.exp(1.5 * theta[:, :1] * np.cos(STEPS / 19))).cumsum(1)
-    return rng.normal(walk, np.exp(theta[:, 1:] - 1))
-
-
-def spikes(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A binary response to two fixed inputs."""
-    return 1.0 * (rng.logistic(size=(len(theta), 60)) < 2 * theta @ STIMULI - 1)
-
-
-def needle(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Twenty channels of noise, of which two have a level and a spread to infer."""
-    x = rng.normal(size=(len(theta), 60, 20))
-    x[..., 3] += theta[:, :1] / 2
-    x[..., 11] *= np.exp(theta[:, 1:] / 2)
-    return x
-
-
-PROBES = {f.__name__: f for f in (stimulus, mirrored, switching, volatility, spikes, needle)}
 TASKS = ["ou", "ma2", "gse", "predator_prey", "forced_var", *PROBES]
 
 

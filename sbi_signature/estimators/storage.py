@@ -24,6 +24,7 @@ from sbi_signature.features.describers import BagDescriber, PathDescriber
 from sbi_signature.features.lifts import Lift, LiftSettings
 from sbi_signature.features.typicality import Typicality
 from sbi_signature.fitting.default.all_pairs import Correction
+from sbi_signature.fitting.default.atoms import ModelWithAtoms
 from sbi_signature.fitting.default.forward import ForwardModel
 from sbi_signature.fitting.default.locator import Conditional, Locator
 from sbi_signature.fitting.default.marginal import Marginal
@@ -40,8 +41,9 @@ from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.likelihoods.basis import SmoothBasis
 from sbi_signature.likelihoods.counts import CountLikelihood
 from sbi_signature.likelihoods.curve import CurveErrors, CurveLikelihood, CurveReader, MeanCurve
-from sbi_signature.likelihoods.dynamics import DynamicLikelihood, LagReader
+from sbi_signature.likelihoods.dynamics import DynamicLikelihood
 from sbi_signature.likelihoods.emulator import Emulator, Kernel
+from sbi_signature.likelihoods.lags import LagReader
 from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood, NoisyErrors
 from sbi_signature.likelihoods.scale import Scale
 from sbi_signature.likelihoods.spaces import Space
@@ -66,7 +68,7 @@ SAVED_TYPES: dict[str, type] = {
         *(Calendar, Caveats, Typicality, FocusedModel, Region, TrialModel, LocationFeatures),
         *(StackedModel, SmoothBasis, Scale, Space, Kernel, Emulator, CurveReader, MeanCurve),
         *(CurveLikelihood, CurveErrors, NoisyCurveLikelihood, NoisyErrors),
-        *(DynamicLikelihood, LagReader, CountLikelihood, SpectrumLikelihood),
+        *(DynamicLikelihood, LagReader, CountLikelihood, SpectrumLikelihood, ModelWithAtoms),
     )
 }
 DAMAGE = (

@@ -66,13 +66,20 @@ def ridge(gram: Tensor, moment: Tensor, variances: Tensor) -> tuple[Tensor, Tens
     return torch.cholesky_solve((moment * roots)[..., None], factor)[..., 0] * roots, factor
 
 
+def relevance(
+    weights: Tensor, factor: Tensor, variances: Tensor, groups: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """For each group, its weights' squares in prior units, and how many the data fix."""
+    used = 1 - torch.cholesky_inverse(factor).diagonal(dim1=-2, dim2=-1)
+    members = torch.from_numpy(groups[:, None] == np.arange(groups.max(initial=0) + 1)).double()
+    return (weights.square() / variances) @ members, used.clamp(0) @ members
+
+
 def relevance_step(
     weights: Tensor, factor: Tensor, variances: Tensor, groups: np.ndarray
 ) -> Tensor:
     """MacKay's update of the prior variances, which are equal within each group."""
-    used = 1 - torch.cholesky_inverse(factor).diagonal(dim1=-2, dim2=-1)
-    members = torch.from_numpy(groups[:, None] == np.arange(groups.max(initial=0) + 1)).double()
-    wanted, spent = (weights.square() / variances) @ members, used.clamp(0) @ members
+    wanted, spent = relevance(weights, factor, variances, groups)
     return (variances * ((wanted + 0.2 * DAMPING) / (spent + DAMPING))[..., groups]).clamp(
         1e-14, 1e6
     )

@@ -10,6 +10,7 @@ from sbi_signature.likelihoods.covariance import estimate_covariance
 from sbi_signature.likelihoods.curve import fit_curve
 from sbi_signature.likelihoods.dynamics import fit_dynamics
 from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.likelihoods.overdispersion import polynomials, summarise
 from sbi_signature.likelihoods.spectrum import fit_spectrum
 from sbi_signature.samplers.batched import weighted_draws
 from sbi_signature.series.format import SeriesFormat
@@ -22,6 +23,24 @@ def gaussian(covariance):
     return lambda z: stats.multivariate_normal(np.zeros(30), covariance(z))
 
 
+class DoubleWell:
+    def __init__(self, z):
+        self.depth = 0.3 + 0.15 * z
+
+    def mean(self, x):
+        return x + self.depth * (x - x.clip(-1.8, 1.8) ** 3)
+
+    def rvs(self, random_state):
+        x = [np.zeros(())]
+        for _ in range(79):
+            x.append(np.array(random_state.normal(self.mean(x[-1]), 0.4)))
+        return np.array(x)
+
+    def logpdf(self, x):
+        x = np.array(x)
+        return stats.norm.logpdf(x[:, 1:], self.mean(x[:, :-1]), 0.4)
+
+
 MODELS = {
     "curve": (fit_curve, lambda z: stats.norm(np.sin(z + 3 * TIME), 0.5 * np.exp(z / 4))),
     "dynamics": (fit_dynamics, gaussian(lambda z: (z / 2.5) ** LAGS / (1 - (z / 2.5) ** 2))),
@@ -30,6 +49,11 @@ MODELS = {
         gaussian(lambda z: (LAGS == 0) * (1 + z**2 / 4) + (LAGS == 1) * z / 2),
     ),
     "counts": (fit_counts, lambda z: stats.poisson(np.exp(z * TIME))),
+    "overdispersed": (
+        fit_counts,
+        lambda z: stats.nbinom(np.exp(1 + z), 1 / (1 + np.exp(1 - z + TIME))),
+    ),
+    "bistable": (fit_dynamics, DoubleWell),
     "binary": (fit_counts, lambda z: stats.bernoulli(special.expit(2 * z * np.cos(9 * TIME)))),
 }
 
@@ -54,6 +78,27 @@ def test_the_posterior_is_near_the_exact_one(name):
     ]
     distance = (ours.softmax(1) - torch.tensor(np.array(exact)).T.softmax(1)).abs().sum(1) / 2
     assert distance.mean() < 0.13
+
+
+def test_the_series_in_log_k_is_the_negative_binomial():
+    counts = torch.tensor([0.0, 1, 7, 300, 20_000]).double()[None, :, None]
+    log_shape = torch.linspace(-2.9, 8.9, 40).double()[:, None]
+    ours = polynomials(log_shape) @ summarise(counts, torch.ones_like(counts))[0]
+    y, k = counts.numpy().ravel(), log_shape.exp().numpy()
+    at_unit_mean = stats.nbinom.logpmf(y, k, k / (k + 1)) + special.gammaln(y + 1)
+    expected = (at_unit_mean + (y + k) * np.log1p(1 / k)).sum(1)
+    np.testing.assert_allclose(ours, expected, atol=1e-3)
+
+
+def test_counts_do_not_favour_the_middle_of_an_unused_parameter():
+    """Rounds would then close in on it. Each step's own noise costs most at the edges."""
+    rng = np.random.default_rng(0)
+    z, time = rng.uniform(-1.7, 1.7, (260, 2)), np.linspace(0, 1, 80)
+    x = rng.poisson(np.exp(3 + 0.03 * z[:, :1] - time))
+    model = fit_counts(Runs(z[:60], batch(x[:60]), batch(x[:60]), np.arange(60))).model
+    points = torch.tensor([[[0, -1.7], [0, 0], [0, 1.7]]]).double()
+    low, middle, high = model.log_likelihood(points, model.encode(batch(x[60:]))).mean(0)
+    assert abs(middle - (low + high) / 2) < 0.4
 
 
 def test_a_covariance_is_found_from_fewer_runs_than_steps():

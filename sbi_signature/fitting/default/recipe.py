@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.features.bank import KernelBank, fit_describer
+from sbi_signature.fitting.default.atoms import with_atoms
 from sbi_signature.fitting.default.draft import (
     Draft,
     blend_forward_model,
@@ -16,7 +17,7 @@ from sbi_signature.fitting.default.draft import (
 )
 from sbi_signature.fitting.default.locator import Location, Locator, fit_locator
 from sbi_signature.fitting.default.stacking import Stack
-from sbi_signature.fitting.interface import Fit, TrainingSet, shuffled_rows
+from sbi_signature.fitting.interface import Fit, RatioModel, TrainingSet, shuffled_rows
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.likelihoods.counts import fit_counts
 from sbi_signature.likelihoods.curve import fit_curve
@@ -52,6 +53,7 @@ class DefaultRecipe:
     likelihoods: dict[str, Callable[[Runs], CrossFit | None]] = field(
         default_factory=LIKELIHOODS.copy
     )
+    with_atoms: Callable[..., RatioModel] = with_atoms
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(DefaultRecipe(state["kernel"])))  # A pickle gets today's parts.
@@ -87,9 +89,10 @@ class DefaultRecipe:
         outputs: list[Any] = run_tasks(lambda task: task(), [form_ratio, *tasks])
         draft, *outcomes = outputs
         progress(0.95)
-        return stack.combine(
+        fit = stack.combine(
             draft, {n: one for n, one in zip(names, outcomes, strict=True) if one}, rng
         )
+        return replace(fit, model=self.with_atoms(fit.model, data, rng))
 
     def locate(
         self, data: TrainingSet, rng: np.random.Generator, progress: Progress
