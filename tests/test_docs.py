@@ -1,9 +1,14 @@
-"""Each page's Python blocks run in order, and its links lead somewhere."""
+"""Each page's Python blocks run in order, its commands are valid, and its links lead somewhere."""
 
 import re
+import shlex
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+from benchmarks.run import parse_arguments
+from sbi_signature.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
@@ -24,6 +29,19 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
             summary = names["result"].summary()
             assert summary.num_failed == 0
             assert summary["rate"].median == pytest.approx(0.6, abs=0.1)
+
+
+def test_the_demo_command_runs_and_the_benchmark_commands_are_valid(tmp_path, monkeypatch):
+    """The benchmarks take minutes or hours, so they are only looked up and parsed."""
+    monkeypatch.chdir(tmp_path)
+    text = "\n".join(path.read_text() for path in PAGES.values()).replace("\\\n", " ")
+    for module, line in re.findall(r"python -m ([\w.]+)([^`#\n]*)", text):
+        assert find_spec(module), module
+        if module == "benchmarks.run":
+            parse_arguments(shlex.split(line))
+        elif module == "sbi_signature" and line:
+            main(shlex.split(line))
+    assert (tmp_path / "posterior.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize("page", PAGES)

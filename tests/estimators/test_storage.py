@@ -50,7 +50,10 @@ def test_version_1_files_still_give_their_values(name):
     np.testing.assert_allclose(values, recorded[name], atol=0.01)
 
 
-@pytest.mark.parametrize("name", ["curve", "noisy", "dynamics", "spectrum", "counts"])
+@pytest.mark.parametrize(
+    "name",
+    ["curve", "noisy", "dynamics", "spectrum", "counts", "bends", "overdispersed", "atoms"],
+)
 def test_version_2_files_still_give_their_values(name):
     recorded = {
         key: torch.tensor(value) for key, value in np.load(FIXTURES / "v2_values.npz").items()
