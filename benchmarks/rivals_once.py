@@ -93,11 +93,9 @@ METHODS = {method.__name__: method for method in (signature, catch22_forest, npe
 def once(task: str, method: str, seed: int) -> dict:
     """At 200 runs. The time is that of training."""
     problem = get_task(task)
-    runs, (truth, x), started = (
-        simulate(problem, 200, seed),
-        fresh_pairs(problem, seed),
-        time.process_time(),
-    )
+    runs = simulate(problem, 200, seed)
+    (truth, x) = fresh_pairs(problem, seed)
+    started = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         predict = METHODS[method](problem, *runs)

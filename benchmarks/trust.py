@@ -32,10 +32,8 @@ def fit(prior, theta: Tensor, x, seed: int, **options):
 
 def curves(task: str, seed: int) -> dict:
     problem = CURVES[task].task()
-    estimator, pairs = (
-        fit(problem.prior, *simulate(problem, 200, seed), seed),
-        fresh_pairs(problem, seed, 300),
-    )
+    estimator = fit(problem.prior, *simulate(problem, 200, seed), seed)
+    pairs = fresh_pairs(problem, seed, 300)
     gain, coverage = gain_and_coverage(estimator, problem.prior, *pairs)
     exact = exact_gain(problem, *pairs)
     return {"gain": gain, "exact": exact, "shortfall": exact - gain, "coverage": coverage}
@@ -151,11 +149,9 @@ def _exact_under_unknown_noise(theta: Tensor, pelts: np.ndarray) -> Tensor:
 def auto(task: str, seed: int) -> dict:
     """What `noise="auto"` costs where the simulator is right."""
     problem = get_task(task)
-    runs, pairs, x_o = (
-        simulate(problem, 200, seed),
-        fresh_pairs(problem, seed, 200),
-        simulate(problem, 1, seed + 4 * 10**6)[1],
-    )
+    runs = simulate(problem, 200, seed)
+    pairs = fresh_pairs(problem, seed, 200)
+    x_o = simulate(problem, 1, seed + 4 * 10**6)[1]
     gains = []
     for option in (None, "auto"):
         estimator = fit(problem.prior, *runs, seed, x_o=x_o, noise=option)
@@ -199,10 +195,8 @@ def trials(task: str, seed: int) -> dict:
 def warned(task: str, seed: int) -> dict:
     """How often sampling warns: of the simulator's own series, and of spoiled ones."""
     problem = get_task(task)
-    estimator, fresh = (
-        fit(problem.prior, *simulate(problem, 200, seed), seed),
-        fresh_pairs(problem, seed)[1],
-    )
+    estimator = fit(problem.prior, *simulate(problem, 200, seed), seed)
+    fresh = fresh_pairs(problem, seed)[1]
     few, step = fresh[:50], torch.arange(fresh.shape[1])[:, None] == 11
     kinds = {
         "own": fresh,

@@ -1,4 +1,4 @@
-"""Each page's Python blocks run in order, its commands are valid, and its links lead somewhere."""
+"""The Python blocks of each page run in order, and its commands and links are valid."""
 
 import re
 import shlex

@@ -52,10 +52,8 @@ def test_every_method_spends_exactly_its_budget(method):
 def test_the_posterior_lies_near_the_reference(name):
     task = sbibm.get_task(name)
     samples, _, _ = sbi_signature.sbibm.run(task, 500, 150, observation=task.get_observation(1))
-    reference, draws = (
-        task.get_reference_posterior_samples(1),
-        task.get_prior_dist().sample((500,)),
-    )
+    reference = task.get_reference_posterior_samples(1)
+    draws = task.get_prior_dist().sample((500,))
     error, prior_error = (
         (s - reference.mean(0)).norm(dim=1).median() for s in (samples, draws)
     )

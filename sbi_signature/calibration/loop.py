@@ -188,10 +188,8 @@ class _Loop:
         enough = min(max(self.batch_size, MIN_SIMULATIONS), self.budget)
         if self.store.num_valid or self.store.num_runs < enough:
             return
-        count, errors = (
-            self.store.num_runs,
-            [one.error for one in self.ledger.results.values() if one.error],
-        )
+        count = self.store.num_runs
+        errors = [one.error for one in self.ledger.results.values() if one.error]
         self.ledger.forget_failures()
         cause = "Each returned None, NaN or Inf. If NaN marks gaps, pass allow_missing=True."
         raise RuntimeError(

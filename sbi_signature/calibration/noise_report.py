@@ -39,10 +39,8 @@ def infer_noise(
         return {}
     z, x_o, report = scores(samples[:NUM_DRAWS]), x_o[:1], {}
     # The noise is laid on the fitted curve, which is read at the observation's times.
-    curve, reader = (
-        model.curve.space.inverse(model.curve(z)[0].mean(0)).numpy(),
-        model.curve.reader,
-    )
+    curve = model.curve.space.inverse(model.curve(z)[0].mean(0)).numpy()
+    reader = model.curve.reader
     times = reader.blocks(reader.grid[None, :, None])[0, :, 0]
     signal = torch.zeros(x_o.values.shape[1:], dtype=torch.float64)
     for c, steps in reader.channels:

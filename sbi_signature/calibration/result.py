@@ -77,23 +77,17 @@ class Calibration:
 
     def plot(self) -> Any:
         """A figure: the corner plot, x_o over the nearest runs, and the narrowing by round."""
-        encoder, store, rng = (
-            self._estimator.embedding_net_x,
-            self.inference._store,
-            np.random.default_rng(0),
-        )
+        encoder = self._estimator.embedding_net_x
+        store = self.inference._store
+        rng = np.random.default_rng(0)
         theta, x, failed, _, _ = store.since(0)
         nearest = self.posterior.potential(torch.from_numpy(theta[~failed])).argsort(
             descending=True
         )
-        runs, x_o = (
-            store.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()]),
-            encoder.admit(self.posterior.default_x),
-        )
-        errors, given = (
-            {c: one.errors for c, one in self._noise().items()},
-            self.inference._noise,
-        )
+        runs = store.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()])
+        x_o = encoder.admit(self.posterior.default_x)
+        errors = {c: one.errors for c, one in self._noise().items()}
+        given = self.inference._noise
         if not isinstance(given, str | None):
             sizes = noise_per_channel(given, store.format.channel_names, x_o.values.shape[2])
             errors = {

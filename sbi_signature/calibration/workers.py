@@ -119,10 +119,8 @@ def _on_dask(
     """Through the client of joblib's back end, which itself waits for ever on a lost worker."""
     from distributed import as_completed
 
-    futures, errors = (
-        [client.submit(partial(simulator, chunk), pure=False) for chunk in chunks],
-        [],
-    )
+    futures = [client.submit(partial(simulator, chunk), pure=False) for chunk in chunks]
+    errors = []
     try:
         for future in as_completed(futures):
             try:

@@ -74,10 +74,8 @@ def plan_round(
             theta, belief = around_posterior(
                 potential, log_valid, prior, count, ledger.store.num_valid
             )
-            every, recent = (
-                ledger.store.since(0).theta,
-                recent_theta(ledger, estimator.caveats.target),
-            )
+            every = ledger.store.since(0).theta
+            recent = recent_theta(ledger, estimator.caveats.target)
             before = torch.from_numpy(every if recent is None else recent).float()
             theta = scattered(theta, before, torch.from_numpy(every[:100]), prior)
             rounds = [

@@ -17,10 +17,8 @@ class ShowsAsTable:
         return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
     def _repr_html_(self) -> str:
-        rows, cell = (
-            self._rows(),
-            '<td colspan="{}" style="text-align:left;white-space:pre-wrap">{}</td>',
-        )
+        rows = self._rows()
+        cell = '<td colspan="{}" style="text-align:left;white-space:pre-wrap">{}</td>'
         width = max(map(len, rows))
         lines = (
             "".join(cell.format(width // len(row), html.escape(text)) for text in row)

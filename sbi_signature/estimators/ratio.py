@@ -74,10 +74,8 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
     def warn_about(self, x: Tensor) -> None:
         """Warn, once for each observation, if the fit cannot vouch for it."""
         if (key := key_of(x.detach().cpu().numpy())) not in self._checked:
-            message, self._checked = (
-                self.caveats.about(x, self.embedding_net_x),
-                self._checked | {key},
-            )
+            message = self.caveats.about(x, self.embedding_net_x)
+            self._checked = self._checked | {key}
             if message:
                 warnings.warn(message, stacklevel=2)
 
@@ -144,11 +142,9 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     def _take(self, **parts: Any) -> None:
         other = _build(**parts)  # The offset is a parameter, so torch restores it.
-        self.embedding_net_x, self.caveats, self._checked = (
-            other.embedding_net_x,
-            other.caveats,
-            frozenset(),
-        )
+        self.embedding_net_x = other.embedding_net_x
+        self.caveats = other.caveats
+        self._checked = frozenset()
         self._input_shape, self._condition_shape = other.input_shape, other.condition_shape
 
     def __reduce__(self) -> tuple[Any, ...]:

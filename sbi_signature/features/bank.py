@@ -82,10 +82,8 @@ class Member:
         if self.kernel is None:
             inner, norms = left @ right.T, [np.square(v).sum(1) for v in (left, right)]
         else:
-            inner, norms = (
-                self.kernel(left, other),
-                [self.kernel.diag(v) for v in (left, right)],
-            )
+            inner = self.kernel(left, other)
+            norms = [self.kernel.diag(v) for v in (left, right)]
         inner *= -2
         inner += norms[0][:, None] + norms[1]
         return inner / self.unit

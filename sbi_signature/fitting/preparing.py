@@ -91,10 +91,8 @@ def prepare_problem(
             f"The {len(valid)} valid simulations have only {count} different theta; training "
             f"needs at least {MIN_DISTINCT}. Spend more runs on new theta, and fewer on seeds."
         )
-    series, scores = (
-        store.format.to_batch(x[~failed] if failed.any() else x),
-        NormalScores.of(draws),
-    )
+    series = store.format.to_batch(x[~failed] if failed.any() else x)
+    scores = NormalScores.of(draws)
     data = TrainingSet(
         valid,
         series,

@@ -82,10 +82,8 @@ def _fit_channel(
 ) -> list[tuple[Tensor, Scale]]:
     """The last column on the others: for all runs, and then without each fold."""
     size, counts = grams.shape[1] - 1, counts.clamp(1)
-    regression, everything = (
-        VaryingRegression.of(features, groups, size),
-        np.ones(len(grams), bool),
-    )
+    regression = VaryingRegression.of(features, groups, size)
+    everything = np.ones(len(grams), bool)
 
     def mean_squares(solution: Tensor) -> Tensor:
         return _squared_errors((features @ solution)[:, None], grams)[:, 0] / counts

@@ -157,17 +157,13 @@ def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tup
     best = centre
     if num_steps:
         starts = [centre + shift * (np.arange(len(centre)) < size) for shift in (0, 1.2)]
-        start, options = (
-            min(starts, key=lambda s: loss(s)[0]),
-            {"maxfun": num_steps, "ftol": 2e-3},
-        )
+        start = min(starts, key=lambda s: loss(s)[0])
+        options = {"maxfun": num_steps, "ftol": 2e-3}
         bounds = [(-6, 3.5)] * len(start)
         best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    kernels, centres, (mixed, linear) = (
-        [],
-        points[:MAX_LANDMARKS],
-        np.exp(best[size : size + 2]).tolist(),
-    )
+    kernels = []
+    centres = points[:MAX_LANDMARKS]
+    (mixed, linear) = np.exp(best[size : size + 2]).tolist()
     for sharpness in SHARPNESSES:
         rates = rates_of(best) * sharpness
         kernel = Kernel(mean, whitening, rates, mixed, linear, centres, torch.zeros(0))

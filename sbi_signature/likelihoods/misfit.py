@@ -37,10 +37,8 @@ def excess_misfit(runs: Runs, observed: SeriesBatch) -> dict[int, float]:
         return (residuals * used).square().sum(-2) / used.sum(0).clamp(1) + 1e-12
 
     own = mean_squares(curve.space(curve.reader(runs.series)) - held.mean)[:NUM_PEERS]
-    limit, target = (
-        MARGIN**2 * own.amax(0),
-        curve.space(curve.reader(observed[:1])),
-    )
+    limit = MARGIN**2 * own.amax(0)
+    target = curve.space(curve.reader(observed[:1]))
 
     def relative(z: Tensor) -> Tensor:
         return mean_squares(target - curve(z)[0]) / limit

@@ -141,10 +141,8 @@ class NoisyCurveLikelihood:
                     - self.spaces[space](mean[row])
                 )[steps, c]
                 along = (residuals.float() @ each.axes).view(-1, size)[shape]
-                distance, degrees = (
-                    float(along.square() @ each.precisions[shape, :, ratio]),
-                    each.scale.degrees,
-                )
+                distance = float(along.square() @ each.precisions[shape, :, ratio])
+                degrees = each.scale.degrees
                 variance = (
                     distance + degrees * float(each.scale(features[row]))
                 ) / rng.chisquare(degrees + size)

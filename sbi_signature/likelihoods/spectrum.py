@@ -121,10 +121,8 @@ def _fit_channel(
     )
     for step in range(NUM_STEPS):
         solution, updated = regression.shared_step(*regression.moments(*equations(taps)), step)
-        taps, regression = (
-            taps.lerp(features @ solution, 0.7),
-            updated if step > 2 else regression,
-        )
+        taps = taps.lerp(features @ solution, 0.7)
+        regression = updated if step > 2 else regression
     solutions = []
     for rows in [np.ones(len(taps), bool), *(~fold for fold in runs.folds)]:
         own = taps

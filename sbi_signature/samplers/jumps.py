@@ -61,8 +61,6 @@ class FittedProposal:
             theta = self.sample((len(samples),))
             values = finite_or_impossible(evaluate(potential, theta) - self.log_prob(theta))
             accepted = torch.rand(len(samples)).log() < values - current
-            samples, current = (
-                torch.where(accepted[:, None], theta, samples),
-                values.where(accepted, current),
-            )
+            samples = torch.where(accepted[:, None], theta, samples)
+            current = values.where(accepted, current)
         return samples

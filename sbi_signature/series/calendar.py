@@ -29,10 +29,8 @@ class Calendar:
         units = UNITS[:3] if len(times[0]) == 2 else UNITS[3:]
         for unit in units:
             counts = [_count(one, unit) for one in times]
-            spacings, origin = (
-                np.concatenate([np.diff(one) for one in counts]),
-                min(one[0] for one in counts),
-            )
+            spacings = np.concatenate([np.diff(one) for one in counts])
+            origin = min(one[0] for one in counts)
             if not len(spacings) or not (spacings > 0).all():
                 continue
             step, span = spacings.min(), max(one[-1] for one in counts) - origin

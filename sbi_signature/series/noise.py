@@ -113,10 +113,8 @@ def add_unknown_noise(
     """Each channel of each run gets its own size and shape. Half scale with the signal."""
     values = series.values.astype(np.float64)
     for row, channel in np.ndindex(len(values), values.shape[2]):
-        shape, column = (
-            SHAPES[rng.choice(len(SHAPES), p=[s.prior for s in SHAPES])],
-            values[row, :, channel],
-        )
+        shape = SHAPES[rng.choice(len(SHAPES), p=[s.prior for s in SHAPES])]
+        column = values[row, :, channel]
         # Runs are few, so they are spent on the sizes at which noise is plain to see.
         share = np.exp(rng.uniform(np.log(3 * SMALLEST_SHARE), np.log(LARGEST_SHARE / 3)))
         errors = spread[channel] * share * shape.sample(len(column), rng)

@@ -143,10 +143,8 @@ def test_appending_the_same_runs_to_a_folder_again_changes_nothing(tmp_path):
 
 def test_a_version_1_folder_opens_whole(tmp_path):
     shutil.unpack_archive(FIXTURES / "runs_v1.zip", tmp_path)
-    recorded, inference = (
-        np.load(FIXTURES / "runs_v1_values.npz"),
-        SignatuRE(PRIOR, runs=tmp_path, **QUIET),
-    )
+    recorded = np.load(FIXTURES / "runs_v1_values.npz")
+    inference = SignatuRE(PRIOR, runs=tmp_path, **QUIET)
     for ours, name in zip(inference.get_simulations(), ("theta", "x", "is_first"), strict=True):
         np.testing.assert_array_equal(ours, recorded[name])
     np.testing.assert_array_equal(inference.pending, recorded["pending"])

@@ -58,10 +58,8 @@ def test_version_2_files_still_give_their_values(name):
     recorded = {
         key: torch.tensor(value) for key, value in np.load(FIXTURES / "v2_values.npz").items()
     }
-    estimator, (theta, x) = (
-        sbi_signature.load(FIXTURES / f"v2_{name}.sbisig"),
-        (recorded[f"{name}_{k}"] for k in ("theta", "x")),
-    )
+    estimator = sbi_signature.load(FIXTURES / f"v2_{name}.sbisig")
+    (theta, x) = (recorded[f"{name}_{k}"] for k in ("theta", "x"))
     trials = estimator.log_ratio_of_codes(theta, estimator.encode(x), paired=False)
     torch.testing.assert_close(
         torch.stack([estimator(theta, x), trials]), recorded[name], atol=0.02, rtol=1e-3

@@ -156,10 +156,8 @@ def test_all_pairs_finds_the_optimum_of_its_loss():
     problem = AllPairs(*map(torch.randn, [(40, 3), (40, 2), (25, 2), (40,), (40, 25)]))
     matrix = problem.minimise(0.5, torch.zeros(3, 2), max_steps=200).requires_grad_()
     own, others = problem.logits(matrix)
-    logits, labels = (
-        torch.cat([own[:, None], others], 1),
-        torch.zeros(40, dtype=torch.long),
-    )
+    logits = torch.cat([own[:, None], others], 1)
+    labels = torch.zeros(40, dtype=torch.long)
     loss = torch.nn.functional.cross_entropy(logits, labels, reduction="sum")
     (loss + 0.25 * matrix.square().sum()).backward()
     assert matrix.abs().max() > 0.05

@@ -140,10 +140,8 @@ def test_too_few_different_theta_are_refused():
 @pytest.mark.parametrize("trainer", [SignatuRE, K2RE])
 def test_trials_narrow_the_posterior_and_stay_calibrated(trainer):
     theta, grid = STANDARD_NORMAL.sample((200,)), torch.linspace(-4, 4, 1500)[:, None]
-    posterior, widths = (
-        fit(STANDARD_NORMAL, theta, noisy_level(theta), trainer)[0].build_posterior(),
-        [],
-    )
+    posterior = fit(STANDARD_NORMAL, theta, noisy_level(theta), trainer)[0].build_posterior()
+    widths = []
     for count in (1, 5, 40):
         truths = STANDARD_NORMAL.sample((30,))
         mass = torch.stack(

@@ -18,11 +18,9 @@ from sbi_signature.kernels import SignatureKernel
 @pytest.mark.parametrize("kernel", KERNELS[:3])
 def test_other_solvers_agree_with_ours(backend, kernel):
     pytest.importorskip(backend)
-    X, Y, other = (
-        walks(5, 9, 2),
-        walks(3, 12, 2, seed=1),
-        replace(kernel, backend=backend),
-    )
+    X = walks(5, 9, 2)
+    Y = walks(3, 12, 2, seed=1)
+    other = replace(kernel, backend=backend)
     np.testing.assert_allclose(other(X, Y), kernel(X, Y), atol=1e-8)
     np.testing.assert_allclose(other.diag(X), kernel.diag(X), atol=1e-8)
 

@@ -58,10 +58,8 @@ def test_an_impossible_potential_is_refused():
 
 
 def test_sharp_modes_that_lie_far_apart_are_resolved():
-    prior, centres = (
-        BoxUniform(-torch.ones(2), torch.ones(2)),
-        torch.tensor([[-0.6, 0], [0.6, 0]]),
-    )
+    prior = BoxUniform(-torch.ones(2), torch.ones(2))
+    centres = torch.tensor([[-0.6, 0], [0.6, 0]])
 
     def potential(theta):
         return (-(torch.cdist(theta.double(), centres.double()) / 3e-4).square() / 2).logsumexp(

@@ -73,11 +73,9 @@ def test_channels_first_is_warned_about_and_can_be_read(small):
 
 
 def test_every_shape_of_an_observation_gives_the_same_potential(ou_inference, ou_data):
-    posterior, theta, series = (
-        ou_inference.build_posterior(),
-        ou_data[0],
-        OU.observation[0],
-    )
+    posterior = ou_inference.build_posterior()
+    theta = ou_data[0]
+    series = OU.observation[0]
     expected = posterior.potential(theta, x=series[None])
     for form in (
         series,

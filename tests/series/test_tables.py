@@ -99,10 +99,8 @@ def test_one_data_set_gives_one_posterior(dated, container, seed):
 
 def test_names_survive_saving_and_any_difference_is_refused_by_name(dated, tmp_path):
     dated.build_posterior().potential_fn.ratio_estimator.save(tmp_path / "fit")
-    posterior, x_o = (
-        SignatuRE(PRIOR).build_posterior(sbi_signature.load(tmp_path / "fit")),
-        frames()[0],
-    )
+    posterior = SignatuRE(PRIOR).build_posterior(sbi_signature.load(tmp_path / "fit"))
+    x_o = frames()[0]
     assert torch.equal(posterior.potential(POINTS, x=x_o[["b", "a"]]), potential(dated, X[0]))
     spoiled = {
         "lacks the channel 'b'": x_o[["a"]],

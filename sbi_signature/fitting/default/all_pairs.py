@@ -126,10 +126,8 @@ class AllPairs:
             matrix = torch.from_numpy(flat).view(scale.shape).float() * scale
             own, others = self.logits(matrix)
             top = torch.maximum(own, others.amax(1))
-            odds, own_odds = (
-                others.sub_(top[:, None]).clamp_(-30).exp_(),
-                (own - top).exp(),
-            )
+            odds = others.sub_(top[:, None]).clamp_(-30).exp_()
+            own_odds = (own - top).exp()
             total = odds.sum(1) + own_odds
             expected = (odds @ self.psi + own_odds[:, None] * self.psi_own) / total[:, None]
             gradient = self.phi.T @ (expected - self.psi_own) + omega * matrix

@@ -60,10 +60,8 @@ def correct_on_all_pairs(draft: Draft) -> Draft:
     correction, omega, (own, others) = fit_correction(
         draft.location.similarity, draft.contrasts, draft.own, draft.others
     )
-    model, selected = (
-        replace(draft.model, correction=correction),
-        draft.selected | {"omega": omega},
-    )
+    model = replace(draft.model, correction=correction)
+    selected = draft.selected | {"omega": omega}
     return replace(draft, model=model, own=own, others=others, selected=selected)
 
 

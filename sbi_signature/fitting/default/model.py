@@ -74,10 +74,8 @@ class DefaultModel:
         return log_ratio + constant
 
     def _encode(self, location: Location) -> Tensor:
-        centre, whitening = (
-            torch.from_numpy(location.centre),
-            self.base.whitening(location),
-        )
+        centre = torch.from_numpy(location.centre)
+        whitening = self.base.whitening(location)
         log_peak = self.base.log_peak(whitening)
         parts = [log_peak[:, None], centre, whitening.flatten(1)]
         if self.correction is not None:

@@ -207,14 +207,10 @@ def _climb(
             p.reshape(-1).index_select(0, own_cells) for p in (alpha.outer(alpha), precision)
         ]
         table_fit, table_cost = (torch.stack(probes).float() * counts) @ tables.T
-        column_fit, column_cost = (
-            (alpha @ columns) ** 2,
-            (precision @ columns * columns).sum(0),
-        )
-        noise_fit, noise_cost = (
-            alpha.numpy() ** 2 @ noise,
-            precision.diagonal().numpy() @ noise,
-        )
+        column_fit = (alpha @ columns) ** 2
+        column_cost = (precision @ columns * columns).sum(0)
+        noise_fit = alpha.numpy() ** 2 @ noise
+        noise_cost = precision.diagonal().numpy() @ noise
         variances = Variances(
             _step(variances.tables, table_fit.numpy(), table_cost.numpy(), DAMPING),
             _step(
@@ -311,8 +307,6 @@ def _solve_on_landmarks(
         rest, own = torch.eye(len(rows)) - whitened[rows] @ whitened[rows].T, sd[rows].numpy()
         errors[rows] = own * np.linalg.solve(rest, residuals[rows] / own)
     solution = divide(factor, along[:, None])
-    dual, rest = (
-        divide(basis, solution[:size])[:, 0].numpy(),
-        solution[size:, 0].numpy(),
-    )
+    dual = divide(basis, solution[:size])[:, 0].numpy()
+    rest = solution[size:, 0].numpy()
     return dual, rest[:-1] * roots, rest[-1], errors

@@ -87,11 +87,9 @@ class Stack:
         if (fit := fit_likelihood(self.runs)) is None:
             return None
         near, others, few = self.near, self.contrasts.others[None], slice(40)
-        at_near, at_others, slopes = (
-            0 * near[..., 0],
-            near.new_empty(len(near), others.shape[1]),
-            [],
-        )
+        at_near = 0 * near[..., 0]
+        at_others = near.new_empty(len(near), others.shape[1])
+        slopes = []
         for model, fold in zip(fit.without_fold, self.runs.folds, strict=True):
             if len(rows := np.flatnonzero(fold[: len(near)])):
                 codes = model.encode(self.runs.series[rows])
@@ -111,34 +109,26 @@ class Stack:
         self, draft: Draft | None, candidates: dict[str, Candidate], rng: np.random.Generator
     ) -> Fit:
         ratio: Any = FlatModel()
-        loss, selected, count = (
-            0.0,
-            dict[str, Any](informed_parameters=()),
-            len(self.contrasts.others),
-        )
+        loss = 0.0
+        selected = dict[str, Any](informed_parameters=())
+        count = len(self.contrasts.others)
         logits = 0 * self.near[..., 0], self.near.new_zeros(len(self.near), count)
         if draft is not None:
-            ratio, selected, logits = (
-                draft.model,
-                draft.selected,
-                draft.logits(self.near, count),
-            )
+            ratio = draft.model
+            selected = draft.selected
+            logits = draft.logits(self.near, count)
             loss = Contrasts.loss(draft.own, draft.others)
         noisy = (
             one.model
             for one in candidates.values()
             if isinstance(one.model, NoisyCurveLikelihood)
         )
-        parts, num_groups = (
-            [logits, *(one.logits for one in candidates.values())],
-            self.runs.groups.max() + 1,
-        )
+        parts = [logits, *(one.logits for one in candidates.values())]
+        num_groups = self.runs.groups.max() + 1
         weights = {"ratio": 1.0}
         if candidates and (chosen := _choose_weights(parts, self.contrasts, num_groups)):
-            pairs, loss = (
-                zip(["ratio", *candidates], chosen[0].tolist(), strict=True),
-                chosen[1],
-            )
+            pairs = zip(["ratio", *candidates], chosen[0].tolist(), strict=True)
+            loss = chosen[1]
             weights = {name: weight for name, weight in pairs if weight}
             ratio = ratio if "ratio" in weights else FlatModel()
             kept = [candidates[name] for name in weights if name != "ratio"]

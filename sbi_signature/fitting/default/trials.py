@@ -68,10 +68,8 @@ def fit_trial_model(z: np.ndarray, centres: np.ndarray, groups: np.ndarray) -> T
     all_weights, roots, scales, all_errors = zip(*fits, strict=True)
     stacked = torch.stack(all_errors)
     correlation = 0.95 * stacked @ stacked.T / len(z) + 0.05 * torch.eye(len(stacked))
-    whitening, hidden = (
-        torch.linalg.cholesky(correlation).inverse().T,
-        HIDDEN_RUNS / (int(groups.max()) + 1),
-    )
+    whitening = torch.linalg.cholesky(correlation).inverse().T
+    hidden = HIDDEN_RUNS / (int(groups.max()) + 1)
     return TrialModel(
         basis, torch.stack(all_weights, 1), torch.stack(roots), scales, whitening, hidden
     )
