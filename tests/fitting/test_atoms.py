@@ -7,6 +7,7 @@ from sbi.utils import BoxUniform
 
 import sbi_signature
 from sbi_signature import SignatuRE
+from sbi_signature.fitting.default.atoms import ModelWithAtoms
 
 PRIOR = BoxUniform(torch.zeros(2), torch.ones(2))
 
@@ -39,3 +40,11 @@ def test_other_series_in_a_batch_keep_their_values_through_a_file(estimator, tmp
     alone = torch.cat([estimator(theta[row, None], x[row, None]) for row in range(2)])
     torch.testing.assert_close(together, alone, atol=1e-3, rtol=0)
     assert together[0] == pytest.approx(np.log(2), abs=0.2) and together[1] > 2
+
+
+def test_series_that_differ_only_in_float64_are_no_atom():
+    rng = np.random.default_rng(0)
+    theta = rng.random((60, 2))
+    x = 1e10 + 2000 * (theta[:, :1] > 0.5) + rng.normal(theta[:, 1:], 0.01, (60, 8))
+    inference = SignatuRE(PRIOR, seed=0, show_progress_bars=False)
+    assert not isinstance(inference.append_simulations(theta, x).train().model, ModelWithAtoms)

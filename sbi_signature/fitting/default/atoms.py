@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sbi_signature.fitting.failures import FlatModel, ModelWithFailures, with_failures
 from sbi_signature.fitting.interface import RatioModel, TrainingSet
+from sbi_signature.fitting.problem import all_identical
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.reading import digest
 
@@ -53,13 +54,16 @@ def with_atoms(model: RatioModel, data: TrainingSet, rng: np.random.Generator) -
     needed = max(MIN_THETA, MIN_SHARE * (data.groups.max() + 1))
     for name in distinct[np.argsort(-counts, kind="stable")[:MAX_ATOMS]]:
         same = names == name
-        if len(set(data.groups[same])) >= needed:
+        is_common = len(set(data.groups[same])) >= needed and not same.all()
+        # Digests alone would join series that differ only beyond float32.
+        if is_common and all_identical(data.series[same]):
             atoms[str(name)] = with_failures(
                 FlatModel(), data.theta[same], data.theta[~same], rng
             )
     return ModelWithAtoms(model, atoms) if atoms else model
 
 
+@np.errstate(over="ignore")
 def _digests(series: SeriesBatch) -> list[str]:
     """The same however a series was padded, and in whichever precision it came."""
     return [
