@@ -73,16 +73,18 @@ def gain_and_coverage(estimator, prior, theta: Tensor, x: Tensor) -> tuple[float
 
 
 @torch.no_grad()
-def exact_gain(task, theta: Tensor, x: Tensor, guide) -> float:
+def exact_gain(task, theta: Tensor, x: Tensor, guide=None) -> float:
     """The information gain of the exact likelihood, on the same pairs.
 
-    That is slow, so its sum over the prior's draws is estimated without bias from a
-    few hundred: those that the fitted estimator `guide` favours, and some of the rest.
+    Given a fitted estimator as `guide`, the sum over the prior's draws is estimated
+    without bias from a few hundred: those that it favours, and some of the rest.
     """
     draws, rows = task.prior.sample((NUM_PRIOR_DRAWS,)), []
+    chance = torch.ones(len(draws))
     for true, series in zip(theta, x, strict=True):
-        favour = (0.5 * log_ratio_given(guide, task.prior, series[None])(draws)).softmax(0)
-        chance = (300 * favour + 0.005).clamp(max=1)
+        if guide is not None:
+            favour = log_ratio_given(guide, task.prior, series[None])(draws)
+            chance = (300 * (favour / 2).softmax(0) + 0.005).clamp(max=1)
         chosen = torch.rand(len(draws)) < chance
         values = task.log_likelihood(torch.cat([true[None], draws[chosen]]), series)
         rows.append(torch.full((1 + len(draws),), -torch.inf, dtype=torch.float64))

@@ -1,6 +1,7 @@
 """Smaller studies: uneven data, pure noise, exact limits, `diagnose`, and SMC-ABC."""
 
 import argparse
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -120,7 +121,8 @@ STUDIES = {study.__name__: study for study in (uneven, noise, limit, diagnose, s
 
 
 def measure(study: str, seed: int) -> dict:
-    with seeded(seed + 2 * 10**6):
+    with seeded(seed + 2 * 10**6), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A few of so many series are bound to look odd.
         return STUDIES[study](seed)
 
 
