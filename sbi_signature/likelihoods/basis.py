@@ -9,6 +9,7 @@ from torch import Tensor
 from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
 
 NUM_LANDMARKS = 100  # A few times the features drawn from them.
+RUNS_PER_FEATURE = 5  # Finer curved features fit the noise, and swing wildly between the runs.
 NUM_RELEVANCE_STEPS = 5  # The variances have mostly settled by then.
 DAMPING = 0.05  # Keeps a group with no evidence from being shut off for good.
 
@@ -35,6 +36,7 @@ class SmoothBasis:
         rotation = decorrelation(z) * (0.3 / z.shape[1]) ** 0.5
         points = (z - z.mean(0)) @ rotation
         centres = points[:NUM_LANDMARKS]
+        num_curved = min(num_curved, max(len(z) // RUNS_PER_FEATURE, 1))
         projection = nystrom_projection(rbf(centres, centres), num_curved, 1e-9)
         # Partly evened out, so that one variance suits the features of a group.
         projection /= np.square(rbf(points, centres) @ projection).mean(0) ** 0.25

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 
+from benchmarks.probes import cases
 from sbi_signature.likelihoods.counts import fit_counts
 from sbi_signature.likelihoods.covariance import estimate_covariance
 from sbi_signature.likelihoods.curve import fit_curve
@@ -99,6 +100,17 @@ def test_counts_do_not_favour_the_middle_of_an_unused_parameter():
     points = torch.tensor([[[0, -1.7], [0, 0], [0, 1.7]]]).double()
     low, middle, high = model.log_likelihood(points, model.encode(batch(x[60:]))).mean(0)
     assert abs(middle - (low + high) / 2) < 0.4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_to_few_runs_holds_between_them(seed):
+    """Under the exact likelihood, the truth lies about a nat below the best z."""
+    rng = np.random.default_rng(seed)
+    z = rng.uniform(-1, 1, (230, 2))
+    x = batch(cases(z, rng))
+    model = fit_counts(Runs(z[:30], x[:30], x[:30], np.arange(30))).model
+    table = model.log_likelihood(torch.tensor(z[30:])[None], model.encode(x[30:]))
+    assert (table.amax(1) - table.diagonal()).mean() < 3
 
 
 def test_a_covariance_is_found_from_fewer_runs_than_steps():
