@@ -36,6 +36,11 @@ from sbi_signature.simulations.theta import Names, label_parameters
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
 MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
 MIN_DISTINCT = 5  # Theta: one for each fold.
+MIN_RELIABLE = 30  # With fewer, held-out runs are too few to temper a fit.
+FEW_RUNS = (
+    "Only {} valid simulations: so few can give an overconfident posterior. Take it as a "
+    "first look, and add simulations: 50 or more is advisable."
+)
 AUTO_NOISE = (
     'The runs do not explain x_o: {}. So noise="auto" fits with noise="infer", which '
     "allows for error of unknown size. Check x_o's units and values first, and pass "
@@ -113,6 +118,7 @@ def prepare_problem(
         store.format,
         x_shape,
         store.parameter_names,
+        notes=(FEW_RUNS.format(len(valid)),) if len(valid) < MIN_RELIABLE else (),
     )
     if observed.recent is not None:
         problem = _focused(problem, observed.recent)

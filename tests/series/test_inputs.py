@@ -152,6 +152,16 @@ def test_identical_series(trainer):
     assert torch.equal(log_ratio(estimator, theta, x[0]), torch.zeros(60))
 
 
+def test_fewer_than_30_valid_runs_are_warned_about(recwarn):
+    theta = BOX.sample((30,))
+    x = theta[:, None] + torch.randn(30, 12, theta.shape[1])
+    fit(BOX, theta, x)
+    assert not [one for one in recwarn if "overconfident" in str(one.message)]
+    x[0] = torch.nan
+    with pytest.warns(UserWarning, match="Only 29 valid simulations.*overconfident"):
+        fit(BOX, theta, x, exclude=True)
+
+
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 def test_invalid_x_is_refused_with_the_ways_on(small, bad):
     theta, x = small[0], small[1].clone()
