@@ -148,7 +148,7 @@ def test_summary_tracker_and_progress_bar(ou_data, capsys):
 
 
 def test_sgd_options_warn_once_and_typos_fail(ou_data):
-    inference, _ = fit(OU.prior, ou_data[0][:20], ou_data[1][:20])
+    inference, _ = fit(OU.prior, ou_data[0][:30], ou_data[1][:30])
     with pytest.warns(
         UserWarning, match="no effect.*training_batch_size, max_num_epochs"
     ) as caught:
