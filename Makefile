@@ -2,17 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test sbibm notebooks
+.PHONY: demo test lint pytest sbibm notebooks
 
 # make demo ARGS="--task ma2 --num-simulations 500 --seed 1"
 demo: .venv/.package
 	$(BIN)/python -m sbi_signature $(ARGS)
 
-# The tests train sbi's own networks too, whose spinning threads crawl on shared cores.
+# Side by side, since mypy alone would leave a core idle for up to a minute.
 test: .venv/.sbibm
+	$(MAKE) --jobs 2 lint pytest
+
+lint: .venv/.sbibm
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests train sbi's own networks too, whose spinning threads crawl on shared cores.
+pytest: .venv/.sbibm
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile $(ARGS)
 
 sbibm: .venv/.sbibm

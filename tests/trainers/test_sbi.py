@@ -84,6 +84,7 @@ def test_map_finds_the_mode(ou_inference, expected):
 @pytest.mark.parametrize(
     "options", [{"posterior_parameters": QUICK_MCMC}, {"sample_with": "importance"}]
 )
+@pytest.mark.usefixtures("wide_slices")
 def test_sample_batched_keeps_observations_apart(ou_inference, options):
     theta = torch.tensor([[0.3, -1.0], [0.5, 1.0], [0.8, 1.5]])
     x = OU.simulator(theta)
@@ -95,6 +96,7 @@ def test_sample_batched_keeps_observations_apart(ou_inference, options):
 
 
 @pytest.mark.parametrize("stock", [False, True])
+@pytest.mark.usefixtures("wide_slices")
 def test_an_observation_is_encoded_once(ou_inference, ou_estimator, monkeypatch, stock):
     sizes = count_encodings(monkeypatch)
     trainer = sbi.NRE_A(OU.prior, **QUIET) if stock else ou_inference
@@ -191,6 +193,15 @@ def test_pickled_posteriors_give_the_same_potential_in_a_new_process(ou_inferenc
 def test_sbc_and_tarp_find_the_posterior_calibrated(ou_inference):
     posterior = ou_inference.build_posterior(sample_with="importance")
     theta, x = simulate(OU, 200, 15)
+    sample_batched, draws = posterior.sample_batched, {}
+
+    def sample_once(shape, x, **options):  # Both checks ask for the same slow draw.
+        key = shape, x.numpy().tobytes()
+        if key not in draws:
+            draws[key] = sample_batched(shape, x, **options)
+        return draws[key].clone()
+
+    posterior.sample_batched = sample_once
     ranks, _ = run_sbc(theta, x, posterior, num_posterior_samples=100, show_progress_bar=False)
     assert ((ranks.float().mean(0) - 50).abs() < 10).all()
     assert ((ranks > 4) & (ranks < 96)).float().mean() > 0.84
@@ -281,6 +292,7 @@ def test_mcmc_options_keep_the_safe_start(ou_inference, expected):
     assert ((starts.mean(0) - expected[0]).abs() < expected[1]).all()
 
 
+@pytest.mark.usefixtures("wide_slices")
 def test_one_series_gets_its_batch_axis_everywhere(ou_inference):
     series = OU.observation[0]
     for options in ({"posterior_parameters": QUICK_MCMC}, {"sample_with": "importance"}):
