@@ -1,11 +1,8 @@
-from functools import partialmethod
-
 import matplotlib
 import numpy as np
 import pytest
 import torch
 from helpers import OU, fit, simulate
-from sbi.inference import MCMCPosterior
 
 matplotlib.use("Agg")
 
@@ -14,13 +11,6 @@ matplotlib.use("Agg")
 def _seed():
     torch.manual_seed(0)
     np.random.seed(0)
-
-
-@pytest.fixture
-def wide_slices(monkeypatch):
-    """For short chains, which spend most of their time widening sbi's first slice of 0.01."""
-    wide = partialmethod(MCMCPosterior._slice_np_mcmc, init_width=1.0)
-    monkeypatch.setattr(MCMCPosterior, "_slice_np_mcmc", wide)
 
 
 @pytest.fixture(scope="session")

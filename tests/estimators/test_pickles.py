@@ -19,7 +19,6 @@ def released(name):
 
 
 @pytest.mark.parametrize("name", ["mcmc", "importance", "rejection", "vi", "gru", "bespoke"])
-@pytest.mark.usefixtures("wide_slices")
 def test_released_posteriors_give_their_values_and_sample(name):
     posterior = released(name)
     for copy in (posterior, pickle.loads(pickle.dumps(posterior))):

@@ -3,7 +3,6 @@ from dataclasses import replace
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from distributed import Client, LocalCluster, get_task_stream
@@ -50,10 +49,21 @@ def test_a_missing_backend_or_device_is_named_at_construction(monkeypatch):
 
 
 def test_a_dask_cluster_gives_the_local_results(tmp_path):
-    def benchmark(name, seeds):
-        arguments = f"--tasks ou --budgets 30 --seeds {seeds} --workers 2 --out"
-        run.main([*arguments.split(), str(tmp_path / name)])
-        return pd.read_csv(tmp_path / name, index_col="seed").information_gain
+    def benchmark(name):
+        arguments = [
+            "--tasks",
+            "ou",
+            "--budgets",
+            "30",
+            "--seeds",
+            "0",
+            "1",
+            "--workers",
+            "2",
+            "--out",
+        ]
+        run.main([*arguments, str(tmp_path / name)])
+        return np.sort(np.loadtxt(tmp_path / name, delimiter=",", skiprows=1, usecols=6))
 
     X, kernel = walks(130, 10, 2), SignatureKernel()
     cluster = LocalCluster(
@@ -66,9 +76,8 @@ def test_a_dask_cluster_gives_the_local_results(tmp_path):
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         with get_task_stream() as stream:
             gram = kernel(X)
-        gains = benchmark("cluster.csv", "0 1")
+        gains = benchmark("cluster.csv")
     assert len({task["worker"] for task in stream.data}) == 2
     np.testing.assert_array_equal(gram, kernel(X))
     with joblib.parallel_config(backend="sequential"):
-        assert gains[1] == pytest.approx(benchmark("local.csv", "1")[1], abs=0.01)
-    assert sorted(gains.index) == [0, 1]
+        np.testing.assert_allclose(gains, benchmark("local.csv"), atol=0.01)

@@ -19,7 +19,6 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("name", PRIORS)
-@pytest.mark.usefixtures("wide_slices")
 def test_sampling_and_map_stay_inside_the_support(name):
     prior = prepare_prior(PRIORS[name])
     theta = prior.sample((80,))

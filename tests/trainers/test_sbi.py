@@ -84,7 +84,6 @@ def test_map_finds_the_mode(ou_inference, expected):
 @pytest.mark.parametrize(
     "options", [{"posterior_parameters": QUICK_MCMC}, {"sample_with": "importance"}]
 )
-@pytest.mark.usefixtures("wide_slices")
 def test_sample_batched_keeps_observations_apart(ou_inference, options):
     theta = torch.tensor([[0.3, -1.0], [0.5, 1.0], [0.8, 1.5]])
     x = OU.simulator(theta)
@@ -96,7 +95,6 @@ def test_sample_batched_keeps_observations_apart(ou_inference, options):
 
 
 @pytest.mark.parametrize("stock", [False, True])
-@pytest.mark.usefixtures("wide_slices")
 def test_an_observation_is_encoded_once(ou_inference, ou_estimator, monkeypatch, stock):
     sizes = count_encodings(monkeypatch)
     trainer = sbi.NRE_A(OU.prior, **QUIET) if stock else ou_inference
@@ -292,7 +290,6 @@ def test_mcmc_options_keep_the_safe_start(ou_inference, expected):
     assert ((starts.mean(0) - expected[0]).abs() < expected[1]).all()
 
 
-@pytest.mark.usefixtures("wide_slices")
 def test_one_series_gets_its_batch_axis_everywhere(ou_inference):
     series = OU.observation[0]
     for options in ({"posterior_parameters": QUICK_MCMC}, {"sample_with": "importance"}):
