@@ -121,6 +121,7 @@ class _Loop:
         self.simulator, self.num_workers, self.bar = simulator, num_workers, bar
         self.budget, self.batch_size = budget, batch_size
         self.is_checked = False
+        self.own: list[Record] = []  # This call's results, until one is valid.
 
     def spend(self) -> None:
         self._note_progress(None)
@@ -155,7 +156,9 @@ class _Loop:
             return proposals
 
     def _record(self, outcome: Outcome) -> None:
-        self._note_progress(self.ledger.finish(*outcome))
+        result = self.ledger.finish(*outcome)
+        self.own = [] if self.store.num_valid else [*self.own, result]
+        self._note_progress(result)
 
     def _note_progress(self, latest: Record | None) -> None:
         self.bar.update(min(self.store.num_runs, self.budget) - self.bar.n)
@@ -188,11 +191,13 @@ class _Loop:
         enough = min(max(self.batch_size, MIN_SIMULATIONS), self.budget)
         if self.store.num_valid or self.store.num_runs < enough:
             return
-        count = self.store.num_runs
-        errors = [one.error for one in self.ledger.results.values() if one.error]
-        self.ledger.forget_failures()
+        # A run that returned numbers stays, since other options may be able to read it.
+        empty = [one for one in self.own if not one.has_data]
+        errors = [self.ledger.results[one.key].error for one in self.own]
+        self.ledger.forget(empty)
         cause = "Each returned None, NaN or Inf. If NaN marks gaps, pass allow_missing=True."
         raise RuntimeError(
-            f"All {count} runs of the first round failed. They are forgotten, so mend the "
-            f"simulator and call again.\n\n{errors[0] if errors else cause}"
+            f"All {len(self.own)} runs of this call failed. The {len(empty)} that returned no "
+            "numbers are forgotten, so mend the cause and call again.\n\n"
+            + next(filter(None, errors), cause)
         )

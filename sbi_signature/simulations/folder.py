@@ -54,6 +54,10 @@ class Record:
     series: RawSeries | None = None
     error: str = ""
 
+    @property
+    def has_data(self) -> bool:
+        return self.series is not None and bool(np.isfinite(self.series.values).any())
+
 
 class RunsFolder:
     """Several processes may read it and add to it at once."""
@@ -95,6 +99,10 @@ class RunsFolder:
                 "safe. Free some space or mend the folder, and call again",
             ) from error
         self.seen.add(str(path))
+
+    def remove(self, record: Record) -> None:
+        self.file_of(record).unlink(missing_ok=True)
+        self.seen.discard(str(self.file_of(record)))
 
     def read_new(self) -> list[Record]:
         """The records that other processes, or earlier ones, have written."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.series.reading import FAILED, RawSeries, digest
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.store import SimulationStore
@@ -42,11 +43,30 @@ class Ledger:
         tables = [one.series for one in records if one.series and not one.series.is_plain]
         if tables and not self.store.num_valid:  # Together they show the calendar best.
             self.store.format = self.store.format.learned_from(tables, is_first=True)
+        if not self.store.num_valid:
+            self._check_readable([one for one in records if one.has_data])
         for record in records:
             if record.series is None:
                 self.proposals[record.key] = record
             else:
                 self._keep(record)
+
+    def _check_readable(self, stored: list[Record]) -> None:
+        """Refuse options under which all the stored series would count as failed runs."""
+        errors = []
+        for one in stored:
+            try:
+                self.store.check(one.theta[None], [one.series or FAILED], exclude=False)
+                return
+            except ValueError as error:
+                errors.append(error)
+        if self.folder is not None and len(errors) >= MIN_SIMULATIONS:
+            self.folder.seen.clear()  # They must be refused again.
+            raise ValueError(
+                f"None of the {len(errors)} series in {self.folder.path} can be read with "
+                "these options. They are kept. Pass the options that they were made with, "
+                f"or use another folder. The first was refused as follows.\n\n{errors[0]}"
+            )
 
     def propose(self, records: list[Record]) -> None:
         for record in records:
@@ -93,15 +113,13 @@ class Ledger:
                 )
         self._accept(results)
 
-    def forget_failures(self) -> None:
-        """Make the failed proposals pending again. Only for a store with no valid run."""
-        for result in self.results.values():
+    def forget(self, failures: list[Record]) -> None:
+        """Make these runs pending again. They must be this call's own, and hold no data."""
+        for result in failures:
             if self.folder is not None:
-                path = self.folder.file_of(replace(result, series=FAILED))
-                path.unlink(missing_ok=True)
-                self.folder.seen.discard(str(path))
-        self.results.clear()
-        self.store.clear()
+                self.folder.remove(result)
+            del self.results[result.key]
+        self.store.remove({result.key for result in failures})
 
     def _accept(self, results: list[Record]) -> None:
         new = [result for result in results if self._keep(result)]

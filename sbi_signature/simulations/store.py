@@ -73,8 +73,9 @@ class SimulationStore:
     def num_valid(self) -> int:
         return self.tally.num_valid
 
-    def clear(self) -> None:
-        self.batches, self.tally = [], Tally()
+    def remove(self, keys: set[str]) -> None:
+        self.batches = [batch for batch in self.batches if batch.key not in keys]
+        self.tally = reduce(Tally.plus, self.batches, Tally())
 
     def read(
         self, theta: Any, x: Any, num_parameters: int | None

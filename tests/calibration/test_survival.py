@@ -174,3 +174,38 @@ def test_a_dask_cluster_gives_the_local_result(expected):
         samples = run(num_workers=2).samples
     assert len({task["worker"] for task in stream.data}) == 2
     assert torch.equal(samples, expected)
+
+
+def gappy(theta, seed):
+    return np.where(np.arange(10) == 3, np.nan, line(theta, seed))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("results/*")}
+
+
+@pytest.mark.parametrize("options", [{}, {"allow_missing": True, "time_channel": 0}])
+def test_a_call_that_cannot_read_the_stored_runs_is_refused_before_any_run(tmp_path, options):
+    inference, calls = SignatuRE(PRIOR, runs=tmp_path, allow_missing=True), []
+    theta = inference.propose(12)
+    x = [gappy(dict(zip(PRIOR, row, strict=True)), 0) for row in theta.tolist()]
+    inference.append_simulations(theta, x)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="(?s)They are kept.*(allow_missing|time_channel)"):
+        run(calls.append, runs=tmp_path, **options)
+    assert not calls and len(before) == 12 and contents(tmp_path) == before
+
+
+def test_no_call_deletes_a_result_that_an_earlier_call_stored(tmp_path):
+    inference = SignatuRE(PRIOR, runs=tmp_path)
+    inference.append_simulations(inference.propose(15)[:6], [None] * 6, exclude_invalid_x=True)
+    before = contents(tmp_path)
+    with pytest.raises(RuntimeError, match="All 9 runs"):
+        run(lambda theta: theta["typo"], runs=tmp_path)
+    assert len(before) == 6 and contents(tmp_path) == before
+
+
+def test_runs_that_a_forgotten_option_failed_serve_the_next_call(tmp_path):
+    with pytest.raises(RuntimeError, match="allow_missing=True"):
+        run(gappy, runs=tmp_path)
+    assert len(SignatuRE(PRIOR, runs=tmp_path, allow_missing=True).get_simulations()[0]) == 15
