@@ -5,16 +5,18 @@ import torch
 from sbi.utils import BoxUniform
 from scipy import stats
 
-from sbi_signature.tasks.task import Task, read_data
+from sbi_signature.tasks.summaries import generic_summaries
+from sbi_signature.tasks.task import Task
 
 NUM_STEPS = 200
 
 
 def build() -> Task:
-    # The reference's priors are very broad, and flat where its posterior lies.
+    # The bounds reach a little past phi = 1, where the series stops being stationary.
     prior = BoxUniform(torch.tensor([-1, 0, -1, 0.01]), torch.tensor([1, 1.05, 1, 1]))
-    names, series = ("mu", "phi", "theta", "sigma"), read_data("arma_observation")[None]
-    return Task.of_data("arma", names, prior, simulate, log_likelihood, series)
+    names = "mu", "phi", "theta", "sigma"
+    truth = torch.tensor([0.0068015, 0.9572, -0.034509, 0.16596])
+    return Task("arma", names, prior, truth, generic_summaries, simulate, log_likelihood)
 
 
 def simulate(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

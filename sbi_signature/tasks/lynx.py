@@ -7,10 +7,21 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_signature.tasks.odes import log_states
-from sbi_signature.tasks.task import Task, read_data
+from sbi_signature.tasks.summaries import generic_summaries
+from sbi_signature.tasks.task import Task
 
 NUM_YEARS = 21
 NAMES = ("alpha", "beta", "gamma", "delta", "hare_0", "lynx_0", "sigma_hare", "sigma_lynx")
+# In thousands, as the Hudson's Bay Company collected them. The figures are those of Howard
+# (2009), as the package PINTS gives them in `toy.LotkaVolterraModel`.
+HARES = [
+    *(30.0, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22.0, 25.4, 27.1),
+    *(40.3, 57.0, 76.6, 52.3, 19.5, 11.2, 7.6, 14.6, 16.2, 24.7),
+]
+LYNXES = [
+    *(4.0, 6.1, 9.8, 35.2, 59.4, 41.7, 19.0, 13.0, 8.3, 9.1, 7.4),
+    *(8.0, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10.1, 8.1),
+]
 
 
 class LynxPrior(Distribution):
@@ -44,8 +55,13 @@ class LynxPrior(Distribution):
 
 
 def build() -> Task:
-    pelts = read_data("lynx_observation")[None, :, 1:]
-    return Task.of_data("lynx", NAMES, LynxPrior(), simulate, log_likelihood, pelts)
+    median = torch.tensor(
+        [0.54646, 0.027754, 0.78987, 0.023689, 33.9, 5.9135, 0.24438, 0.24507]
+    )
+    pelts = torch.tensor([HARES, LYNXES]).T.contiguous()[None]
+    return Task(
+        "lynx", NAMES, LynxPrior(), median, generic_summaries, simulate, log_likelihood, pelts
+    )
 
 
 def log_populations(theta: np.ndarray) -> np.ndarray:

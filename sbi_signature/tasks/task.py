@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,6 @@ from torch.distributions import Distribution
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.runtime.seeding import draw_seed, seeded
 from sbi_signature.samplers import importance_resample
-from sbi_signature.tasks.summaries import generic_summaries
-
-
-def read_data(name: str) -> Tensor:
-    with (files(__package__) / "data" / f"{name}.csv").open() as file:
-        return torch.tensor(np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2)).float()
 
 
 @dataclass(frozen=True)
@@ -29,8 +22,8 @@ class Task:
         name: The name that `get_task` knows.
         parameter_names: One label per column of theta.
         prior: An sbi-ready prior.
-        true_theta: The parameters behind `observation`, `(P,)`. For published data,
-            the reference posterior's median.
+        true_theta: The parameters behind `observation`, `(P,)`. For measured data,
+            about the posterior's median.
         summaries: Maps series `(N, T, d)` to summary statistics `(N, S)`.
     """
 
@@ -43,21 +36,6 @@ class Task:
     _log_likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     _data: Tensor | None = None
 
-    @classmethod
-    def of_data(
-        cls,
-        name: str,
-        parameter_names: tuple[str, ...],
-        prior: Distribution,
-        simulate: Callable[..., np.ndarray],
-        log_likelihood: Callable[..., np.ndarray],
-        data: Tensor,
-    ) -> "Task":
-        """A task whose observation and reference posterior others have published."""
-        median = read_data(f"{name}_reference").median(0).values
-        parts = generic_summaries, simulate, log_likelihood, data
-        return cls(name, parameter_names, prior, median, *parts)
-
     def simulator(self, theta: Any) -> Tensor:
         """Simulate `(N, P) -> (N, T, d)`, under torch's global seed."""
         x = self._simulate(self._rows(theta), np.random.default_rng(draw_seed()))
@@ -65,7 +43,7 @@ class Task:
 
     @property
     def observation(self) -> Tensor:
-        """A fixed series simulated at `true_theta`, or the published data: `(1, T, d)`."""
+        """A fixed series simulated at `true_theta`, or the measured data: `(1, T, d)`."""
         if self._data is not None:
             return self._data.clone()
         with seeded(1):
@@ -87,10 +65,6 @@ class Task:
 
     def reference_samples(self, num_samples: int, x_o: Any = None) -> Tensor:
         """Draw from the exact posterior of `x_o`, by default of `observation`."""
-        if x_o is None and self._data is not None:
-            published = read_data(f"{self.name}_reference")
-            if num_samples <= len(published):
-                return published[torch.randperm(len(published))[:num_samples]]
         series = self.observation if x_o is None else x_o
 
         def potential(theta: Tensor) -> Tensor:

@@ -95,14 +95,17 @@ def test_reference_samples_match_quadrature():
 
 
 @pytest.mark.parametrize("name", ["lynx", "arma"])
-def test_the_likelihood_and_prior_give_the_published_posterior(name):
+def test_reference_samples_agree_with_plain_importance_sampling_around_them(name):
     task = get_task(name)
-    published = task.reference_samples(2000)
-    proposal = torch.distributions.MultivariateNormal(
-        published.mean(0), 1.5 * published.T.cov()
-    )
+    samples = task.reference_samples(2000)
+    proposal = torch.distributions.MultivariateNormal(samples.mean(0), 1.5 * samples.T.cov())
     theta = proposal.sample((20_000,))
     theta = theta[task.prior.log_prob(theta).isfinite()]
     log_target = task.log_likelihood(theta, task.observation) + task.prior.log_prob(theta)
-    mean = (log_target - proposal.log_prob(theta)).softmax(0) @ theta.double()
-    assert ((mean - published.mean(0)).abs() < 0.2 * published.std(0)).all()
+    weights = (log_target - proposal.log_prob(theta)).softmax(0).float()
+    mean = weights @ theta
+    assert ((mean - samples.mean(0)).abs() < 0.2 * samples.std(0)).all()
+    np.testing.assert_allclose(
+        (weights @ (theta - mean) ** 2) ** 0.5, samples.std(0), rtol=0.15
+    )
+    assert ((task.true_theta - mean).abs() < 3 * samples.std(0)).all()
