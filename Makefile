@@ -22,7 +22,7 @@ pytest: .venv/.sbibm
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile $(ARGS)
 
 sbibm: .venv/.sbibm
-	$(BIN)/python -m benchmarks.calibration c2st $(ARGS)
+	$(BIN)/python -m benchmarks.accuracy.calibration c2st $(ARGS)
 
 notebooks: .venv/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb

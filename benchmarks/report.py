@@ -6,10 +6,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, SubFigure
 
-from benchmarks import ablation
-from benchmarks.common import AMORTISED_TASKS, FIVE_NEGATIVES, PAPER_METHODS, REPORT_SEEDS
-from benchmarks.figures import draw_curves, legend
-from benchmarks.grid import RESULTS
+from benchmarks.accuracy import ablation
+from benchmarks.helpers.common import (
+    AMORTISED_TASKS,
+    FIVE_NEGATIVES,
+    PAPER_METHODS,
+    REPORT_SEEDS,
+)
+from benchmarks.helpers.figures import draw_curves, legend
+from benchmarks.helpers.grid import RESULTS
 
 RIVALS = ["bespoke_resnet", "gru_resnet", "npe_summaries", "npe_cnn"]
 BUDGETS, GAIN = [100, 500, 1000], "information_gain"

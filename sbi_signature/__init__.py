@@ -1,8 +1,9 @@
 """Posteriors from few time-series simulations: kernel ratio estimators for sbi."""
 
-from sbi_signature import kernels, moved, samplers, sbibm, tasks
+from sbi_signature import kernels, samplers, sbibm, tasks
 from sbi_signature.calibration.loop import calibrate
 from sbi_signature.estimators.ratio import load
+from sbi_signature.legacy.moved import offer_old_names
 from sbi_signature.trainers.baselines import bespoke_resnet, gru_resnet
 from sbi_signature.trainers.kernel import K2RE, SignatuRE
 from sbi_signature.trainers.methods import METHODS, get_method
@@ -13,7 +14,7 @@ from sbi_signature.trainers.plugins import (
     register,
 )
 
-moved.offer_old_names()
+offer_old_names()
 
 __all__ = [
     "K2RE",

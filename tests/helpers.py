@@ -7,9 +7,9 @@ from sbi.inference.posteriors import MCMCPosteriorParameters
 from sbi.utils import BoxUniform
 from torch.distributions import Independent, Normal
 
-from benchmarks.common import simulate
-from benchmarks.measures import gain_and_coverage, wasserstein
-from benchmarks.studies import thinned
+from benchmarks.accuracy.studies import thinned
+from benchmarks.helpers.common import simulate
+from benchmarks.helpers.measures import gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
 from sbi_signature.tasks import get_task
 

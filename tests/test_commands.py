@@ -1,5 +1,9 @@
 """The demo and the benchmark command."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +11,10 @@ import torch
 from helpers import OU
 from matplotlib.image import imread
 
-from benchmarks import run
-from benchmarks.measures import exact_gain, log_ratio_given
-from benchmarks.observations import read_observation
+from benchmarks import scoreboard
+from benchmarks.accuracy import one_round as run
+from benchmarks.helpers.measures import exact_gain, log_ratio_given
+from benchmarks.helpers.observations import read_observation
 from sbi_signature.__main__ import main
 
 
@@ -70,3 +75,36 @@ def test_a_doubtful_observation_file_names_its_line(tmp_path, text):
     (tmp_path / "x.csv").write_text(text)
     with pytest.raises(ValueError, match="line 2"):
         read_observation(tmp_path / "x.csv", (2, 2))
+
+
+def test_the_scoreboard_fails_a_row_that_is_worse_by_more_than_its_noise(tmp_path, monkeypatch):
+    shift = 0.0
+
+    def row(seed, fit_seed):
+        return {
+            "gain": 5 * seed + 0.1 * fit_seed + shift,
+            "coverage": 0.95 + shift / 5,
+            "parts": "",
+        }
+
+    monkeypatch.setitem(scoreboard.ROWS, "made up", row)
+    arguments = ["made up", "--workers", "1", "--figures", str(tmp_path / "figures.csv")]
+    assert scoreboard.main(arguments) == 1  # Nothing is recorded yet.
+    assert scoreboard.main([*arguments, "--record"]) == 0
+    codes = []
+    for shift in (1.0, -0.1, -0.2, np.nan):  # noqa: B007
+        codes.append(scoreboard.main(arguments))
+    assert codes == [0, 0, 1, 1]
+
+
+def test_the_scoreboard_needs_none_of_the_extras():
+    script = (
+        "import importlib.machinery as m; find = m.PathFinder.find_spec\n"
+        "absent = ('ot', 'psutil', 'pandas', 'sbibm')\n"
+        "m.PathFinder.find_spec = lambda n, *rest: None if n in absent else find(n, *rest)\n"
+        "from benchmarks.scoreboard import ROWS; print(ROWS['once/ou'](0, 0)['gain'])"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1]
+    )
+    assert float(output) > 2.5

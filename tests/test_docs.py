@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.run import parse_arguments
+from benchmarks.accuracy.one_round import parse_arguments
 from sbi_signature.__main__ import main
 
 ROOT = Path(__file__).parents[1]
@@ -37,7 +37,7 @@ def test_the_demo_command_runs_and_the_benchmark_commands_are_valid(tmp_path, mo
     text = "\n".join(path.read_text() for path in PAGES.values()).replace("\\\n", " ")
     for module, line in re.findall(r"python -m ([\w.]+)([^`#\n]*)", text):
         assert find_spec(module), module
-        if module == "benchmarks.run":
+        if module == "benchmarks.accuracy.one_round":
             parse_arguments(shlex.split(line))
         elif module == "sbi_signature" and line:
             main(shlex.split(line))

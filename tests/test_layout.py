@@ -6,14 +6,15 @@ from pathlib import Path
 import pytest
 
 import sbi_signature
+from sbi_signature.likelihoods.kinds import KINDS
 
 PACKAGE = Path(sbi_signature.__file__).parent
 LAYERS = [
     *["runtime", "parameters", "series", "simulations", "samplers", "kernels", "features"],
     "likelihoods",
-    *["fitting", "estimators", "posteriors", "diagnostics", "design", "trainers"],
-    *["calibration", "tasks"],
-    *["sbibm", "moved", "__init__", "__main__"],
+    *["fitting", "estimators", "posteriors", "diagnostics", "design", "study"],
+    *["legacy", "trainers", "calibration", "tasks"],
+    *["sbibm", "__init__", "__main__"],
 ]
 WITHOUT_SBI = {
     "runtime",
@@ -23,6 +24,7 @@ WITHOUT_SBI = {
     "likelihoods",
     "fitting",
     "diagnostics",
+    "study",
 }
 
 
@@ -49,3 +51,41 @@ def test_a_layer_imports_only_from_those_below(layer):
 def test_every_module_is_in_a_layer():
     parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
     assert {part.removesuffix(".py") for part in parts} == set(LAYERS)
+
+
+def sources(*folders):
+    """Each module's path from its folder, and in full."""
+    for folder in folders:
+        for path in folder.rglob("*.py"):
+            yield path.relative_to(folder), path
+
+
+def test_only_the_loaders_know_the_legacy_folder():
+    users = {
+        name.as_posix()
+        for name, path in sources(PACKAGE)
+        if name.parts[0] != "legacy" and any(".legacy" in one for one in imports_of(path))
+    }
+    assert users == {"__init__.py", "trainers/kernel.py"}
+
+
+def test_nothing_outside_reads_a_trainers_private_member():
+    trainer = sbi_signature.SignatuRE()
+    private = {name for name in dir(trainer) if name[0] == "_" and name[1] != "_"}
+    assert "_study" in private
+    reads = [
+        f"{name}:{node.lineno}"
+        for name, path in sources(PACKAGE, PACKAGE.parent / "benchmarks", Path(__file__).parent)
+        if name.parts[0] not in ("trainers", "legacy")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in private
+        if ast.unparse(node.value) not in ("self", "super()")
+    ]
+    assert not reads
+
+
+def test_no_module_outside_its_folder_names_a_likelihood():
+    modules = {kind.fit.__module__ for kind in KINDS}
+    for name, path in sources(PACKAGE):
+        if name.parts[0] != "likelihoods":
+            assert not modules & {one.rpartition(".")[0] for one in imports_of(path)}, name

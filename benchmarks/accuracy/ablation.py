@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
-import torch
-from sbi.utils import BoxUniform
 
-from benchmarks.common import fresh_pairs, simulate
-from benchmarks.grid import RESULTS, run_grid
-from benchmarks.measures import gain_and_coverage
-from benchmarks.probes import PROBES
+from benchmarks.helpers.common import fresh_pairs, simulate
+from benchmarks.helpers.grid import RESULTS, run_grid
+from benchmarks.helpers.measures import gain_and_coverage
+from benchmarks.helpers.probes import PROBES, task_or_probe
 from sbi_signature import SignatuRE
 from sbi_signature.features.bank import Inputs, fit_describer
 from sbi_signature.fitting.default.draft import (
@@ -24,10 +22,11 @@ from sbi_signature.fitting.default.draft import (
     correct_on_all_pairs,
 )
 from sbi_signature.fitting.default.locator import fit_locator
-from sbi_signature.fitting.default.recipe import LIKELIHOODS, DefaultRecipe
+from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.default.regression import regress
+from sbi_signature.likelihoods.kinds import KINDS
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.tasks import get_task
+from sbi_signature.trainers.kernel import study_of
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,12 @@ def without_refinement(part: Callable) -> dict:
 
 
 def without_likelihood(name: str) -> dict:
-    return {"likelihoods": {key: fit for key, fit in LIKELIHOODS.items() if key != name}}
+    return {"likelihoods": tuple(kind for kind in KINDS if kind.name != name)}
 
 
 def with_likelihood(name: str, **options) -> dict:
-    return {"likelihoods": LIKELIHOODS | {name: partial(LIKELIHOODS[name], **options)}}
+    kinds = (k._replace(fit=partial(k.fit, **options)) if k.name == name else k for k in KINDS)
+    return {"likelihoods": tuple(kinds)}
 
 
 def locate_without_columns(inputs: Inputs, *args):
@@ -78,7 +78,7 @@ INGREDIENTS = {
     },
     **{
         f"{name} likelihood": without_likelihood(name)
-        for name in LIKELIHOODS
+        for name, _, _ in KINDS
         if "noisy" not in name
     },
     "bends": with_likelihood("dynamics", may_bend=False),
@@ -91,12 +91,10 @@ TASKS = ["ou", "ma2", "gse", "predator_prey", "forced_var", *PROBES]
 
 
 def measure(task: str, without: str, seed: int) -> dict:
-    problem = get_task("ou" if task in PROBES else task)
-    if task in PROBES:
-        prior = BoxUniform(-torch.ones(2), torch.ones(2))
-        problem = replace(problem, prior=prior, _simulate=PROBES[task])
+    problem = task_or_probe(task)
     inference = SignatuRE(problem.prior, seed=seed, show_progress_bars=False)
-    inference._recipe = replace(inference._recipe, **INGREDIENTS[without])
+    study = study_of(inference)
+    study.recipe = replace(study.recipe, **INGREDIENTS[without])
     estimator = inference.append_simulations(*simulate(problem, 150, seed)).train()
     with seeded(seed + 3 * 10**6):
         scores = gain_and_coverage(estimator, problem.prior, *fresh_pairs(problem, seed, 300))

@@ -7,10 +7,10 @@ import torch
 from sbi.utils import BoxUniform
 from torch import Tensor
 
-from benchmarks.common import REPORT_SEEDS, simulate
-from benchmarks.grid import Study, run_studies
-from benchmarks.measures import cost
-from benchmarks.targets import Target, get_target, quick_c2st, sbibm_c2st
+from benchmarks.helpers.common import REPORT_SEEDS, simulate
+from benchmarks.helpers.grid import Study, run_studies
+from benchmarks.helpers.measures import cost
+from benchmarks.helpers.targets import Target, get_target, quick_c2st, sbibm_c2st
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.tasks import TASK_NAMES, get_task
 

@@ -15,7 +15,7 @@ import torch
 from sbi.inference import NRE_A
 from torch import Tensor
 
-from benchmarks.common import (
+from benchmarks.helpers.common import (
     ALL_METHODS,
     FIVE_NEGATIVES,
     PAPER_BUDGETS,
@@ -25,11 +25,11 @@ from benchmarks.common import (
     samples_path,
     simulate,
 )
-from benchmarks.figures import draw_figures
-from benchmarks.grid import RESULTS, run_grid
-from benchmarks.measures import cost, gain_and_coverage, log_ratio_given, wasserstein
-from benchmarks.observations import read_observation
-from benchmarks.rivals import NPE_METHODS, npe
+from benchmarks.helpers.figures import draw_figures
+from benchmarks.helpers.grid import RESULTS, run_grid
+from benchmarks.helpers.measures import cost, gain_and_coverage, log_ratio_given, wasserstein
+from benchmarks.helpers.npe import NPE_METHODS, npe
+from benchmarks.helpers.observations import read_observation
 from sbi_signature import SignatureClassifierConfig
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.runtime.seeding import seeded

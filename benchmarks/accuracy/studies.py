@@ -10,9 +10,9 @@ import torch
 from sbi.inference import SMCABC
 from torch import Tensor
 
-from benchmarks.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
-from benchmarks.grid import RESULTS, run_grid
-from benchmarks.measures import exact_gain, gain_and_coverage, wasserstein
+from benchmarks.helpers.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
+from benchmarks.helpers.grid import RESULTS, run_grid
+from benchmarks.helpers.measures import exact_gain, gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
 from sbi_signature.diagnostics.report import ATYPICAL_BELOW
 from sbi_signature.runtime.seeding import seeded

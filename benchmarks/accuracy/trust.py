@@ -8,10 +8,10 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from benchmarks.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
-from benchmarks.curves import CURVES, TIME
-from benchmarks.grid import Study, run_studies
-from benchmarks.measures import exact_gain, gain_and_coverage
+from benchmarks.helpers.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
+from benchmarks.helpers.curves import CURVES, TIME
+from benchmarks.helpers.grid import Study, run_studies
+from benchmarks.helpers.measures import exact_gain, gain_and_coverage
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.samplers import importance_resample
 from sbi_signature.samplers.batched import weighted_draws

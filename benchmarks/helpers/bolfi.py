@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from benchmarks.targets import Target
+from benchmarks.helpers.targets import Target
 from sbi_signature.samplers import importance_resample
 
 

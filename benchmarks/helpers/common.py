@@ -4,13 +4,13 @@ from pathlib import Path
 
 from torch import Tensor
 
-from benchmarks.rivals import NPE_METHODS
+from benchmarks.helpers.npe import NPE_METHODS
 from sbi_signature import METHODS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import TASK_NAMES, Task
 
 REPORT_SEEDS = [100, 101, 102, 103, 104]
-AMORTISED_TASKS = TASK_NAMES[:7]  # The others come with one published observation.
+AMORTISED_TASKS = TASK_NAMES[:7]  # The others serve for one observation.
 PAPER_METHODS = ["gru_resnet", "bespoke_resnet", "k2_paper", "signature_paper"]
 FIVE_NEGATIVES = ["k2_paper-5", "signature_paper-5"]
 ALL_METHODS = [*METHODS, *FIVE_NEGATIVES, *NPE_METHODS, "signature_classifier"]

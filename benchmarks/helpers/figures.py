@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from scipy import stats
 
-from benchmarks.common import ALL_METHODS, samples_path
+from benchmarks.helpers.common import ALL_METHODS, samples_path
 from sbi_signature.tasks import get_task
 
 LABELS = {

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
 from joblib import Parallel, delayed
 
 from sbi_signature.runtime.seeding import seeded
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 
 
 def run_grid(
@@ -67,6 +66,8 @@ def _seeded(measure: Callable[..., dict], **job) -> dict:
 
 def run_studies(prefix: str, studies: dict[str, Study], description: str) -> None:
     """The command line of a module of studies. Each has its CSV, and prints its table."""
+    import pandas as pd  # The scoreboard must run without the benchmarks' extras.
+
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument(

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import ot
-import psutil
 import torch
 from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
@@ -95,6 +93,8 @@ def exact_gain(task, theta: Tensor, x: Tensor, guide=None) -> float:
 
 def wasserstein(samples: Tensor, reference: Tensor) -> float:
     """W1 with Euclidean cost."""
+    import ot  # The scoreboard must run without the benchmarks' extras.
+
     cost = torch.cdist(samples.double(), reference.double()).numpy()
     return float(ot.emd2(np.array([]), np.array([]), cost, numItermax=10**7))
 
@@ -102,6 +102,8 @@ def wasserstein(samples: Tensor, reference: Tensor) -> float:
 @contextmanager
 def cost() -> Iterator[dict[str, float]]:
     """Measure the block's wall time and CPU time, and the process's peak memory."""
+    import psutil
+
     process, finished = psutil.Process(), threading.Event()
     result = {"peak_memory_mb": process.memory_info().rss / 1e6}
 

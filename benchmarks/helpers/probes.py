@@ -1,6 +1,12 @@
 """Small simulators of two parameters in [-1, 1], each with a trait that the tasks lack."""
 
+from dataclasses import replace
+
 import numpy as np
+import torch
+from sbi.utils import BoxUniform
+
+from sbi_signature.tasks import Task, get_task
 
 STEPS = np.arange(60)
 STIMULI = np.random.default_rng(0).normal(size=(2, 60))
@@ -69,3 +75,10 @@ PROBES = {
         *(bistable, cases, threshold),
     )
 }
+
+
+def task_or_probe(name: str) -> Task:
+    if name not in PROBES:
+        return get_task(name)
+    prior = BoxUniform(-torch.ones(2), torch.ones(2))
+    return replace(get_task("ou"), name=name, prior=prior, _simulate=PROBES[name])

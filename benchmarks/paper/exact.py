@@ -2,16 +2,16 @@
 
 import argparse
 
-from benchmarks.common import PAPER_BUDGETS
-from benchmarks.grid import RESULTS
-from benchmarks.measures import wasserstein
-from benchmarks.run import load_target
+from benchmarks.accuracy.one_round import load_target
+from benchmarks.helpers.common import PAPER_BUDGETS
+from benchmarks.helpers.grid import RESULTS
+from benchmarks.helpers.measures import wasserstein
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import get_task
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--observation", help="as for benchmarks.run")
+    parser.add_argument("--observation", help="as for benchmarks.accuracy.one_round")
     pattern = parser.parse_args().observation
     for task in map(get_task, PAPER_BUDGETS):
         *_, reference = load_target(task, pattern, RESULTS / "accuracy.csv")

@@ -12,10 +12,10 @@ from unittest.mock import patch
 import numpy as np
 from sklearn.model_selection import KFold
 
-from benchmarks.common import simulate
-from benchmarks.grid import RESULTS, Study, run_studies
-from benchmarks.measures import wasserstein
-from benchmarks.run import draw_posterior, load_target, train
+from benchmarks.accuracy.one_round import draw_posterior, load_target, train
+from benchmarks.helpers.common import simulate
+from benchmarks.helpers.grid import RESULTS, Study, run_studies
+from benchmarks.helpers.measures import wasserstein
 from sbi_signature.fitting.paper import recipe
 from sbi_signature.tasks import get_task
 

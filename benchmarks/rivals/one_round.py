@@ -1,4 +1,4 @@
-"""Rivals that take one round of runs, on the runs and test pairs of `benchmarks.run`.
+"""Rivals that take one round of runs, on the runs and test pairs of `accuracy.one_round`.
 
 A forest gives each parameter's quantiles and no joint density, so all are scored by
 marginals: the 90% intervals' coverage, and the pinball loss relative to the prior's.
@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
-from benchmarks.grid import Study, run_studies
-from benchmarks.rivals import npe
+from benchmarks.helpers.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs, simulate
+from benchmarks.helpers.grid import Study, run_studies
+from benchmarks.helpers.npe import npe
 from sbi_signature import SignatuRE
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.samplers import importance_resample

@@ -11,9 +11,9 @@ from sbi.inference import NLE, NPE
 from torch import Tensor
 
 import sbi_signature
-from benchmarks.bolfi import bolfi
-from benchmarks.grid import RESULTS, run_grid
-from benchmarks.targets import Target, get_target, quick_c2st
+from benchmarks.helpers.bolfi import bolfi
+from benchmarks.helpers.grid import RESULTS, run_grid
+from benchmarks.helpers.targets import Target, get_target, quick_c2st
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.samplers import importance_resample

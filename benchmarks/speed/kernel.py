@@ -9,7 +9,7 @@ import pysiglib
 import torch
 from scipy.stats import gmean
 
-from benchmarks.grid import RESULTS
+from benchmarks.helpers.grid import RESULTS
 from sbi_signature.kernels import SignatureKernel
 
 # Steps, channels, dyadic order, and series on each side. The first four are the target.

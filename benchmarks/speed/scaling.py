@@ -17,9 +17,9 @@ import torch
 from sbi.diagnostics import run_sbc
 from sbi.utils import BoxUniform
 
-from benchmarks.common import simulate
-from benchmarks.grid import RESULTS, run_grid
-from benchmarks.measures import cost, gain_and_coverage
+from benchmarks.helpers.common import simulate
+from benchmarks.helpers.grid import RESULTS, run_grid
+from benchmarks.helpers.measures import cost, gain_and_coverage
 from sbi_signature import SignatuRE, bespoke_resnet, get_method
 from sbi_signature.tasks import get_task
 

@@ -1,7 +1,7 @@
 """Speed as ratios within one run, against an earlier checkout. Run it with nothing else.
 
     mkdir ../baseline && git archive 22157bd | tar -x -C ../baseline
-    python -m benchmarks.speedup --baseline ../baseline
+    python -m benchmarks.speed.speedup --baseline ../baseline
 
 Each timing has a new process, which uses only the public interface.
 """
@@ -13,7 +13,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-CHECKOUT = Path(__file__).parents[1]
+CHECKOUT = Path(__file__).parents[2]
 PROGRAM = """
 import json, resource, sys, time, torch
 from sbi_signature import get_method

@@ -14,10 +14,9 @@ from sbi_signature.calibration.workers import Outcome, Simulator, run_all
 from sbi_signature.parameters.priors import names_of, snap
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
 from sbi_signature.runtime.seeding import draw_seed, seeded
-from sbi_signature.series.envelope import check_covers
-from sbi_signature.series.noise import noise_per_channel
 from sbi_signature.simulations.folder import Record
-from sbi_signature.trainers.kernel import KernelTrainer, SignatuRE
+from sbi_signature.study.study import Study
+from sbi_signature.trainers.kernel import SignatuRE, study_of
 
 NUM_ROUNDS = 10
 POLL_SECONDS = 0.5  # While another process holds all the runs that are left.
@@ -73,9 +72,10 @@ def calibrate(
     )
     workers = num_workers if num_workers > 0 else effective_n_jobs(num_workers)
     batch_size = batch_size or workers * max(round(num_simulations / NUM_ROUNDS / workers), 1)
+    study = study_of(inference)
     with seeded(seed):
-        draws = inference._required_prior("calibrate").sample((20,))
-    is_whole = (snap(inference._checked_prior, draws) != draws).any(0).numpy()
+        draws = study.required_prior("calibrate").sample((20,))
+    is_whole = (snap(study.prior, draws) != draws).any(0).numpy()
     function = Simulator(simulator, batched, names_of(prior), is_whole)
     try:
         with tqdm(
@@ -84,7 +84,7 @@ def calibrate(
             unit="run",
             disable=not show_progress_bars,
         ) as bar:
-            _Loop(inference, function, num_simulations, batch_size, num_workers, bar).spend()
+            _Loop(study, function, num_simulations, batch_size, num_workers, bar).spend()
             bar.set_postfix_str("fitting")
             inference.train()
             result = Calibration.of(inference, seed)
@@ -92,7 +92,7 @@ def calibrate(
         return result
     except BaseException as error:
         error.inference = inference  # type: ignore[attr-defined]
-        if count := inference._store.num_runs:
+        if count := study.store.num_runs:
             where = (
                 "`error.inference`"
                 if runs is None
@@ -110,14 +110,14 @@ class _Loop:
 
     def __init__(
         self,
-        inference: KernelTrainer,
+        study: Study,
         simulator: Simulator,
         budget: int,
         batch_size: int,
         num_workers: int,
         bar: tqdm,
     ) -> None:
-        self.inference, self.ledger, self.store = inference, inference._ledger, inference._store
+        self.study, self.ledger, self.store = study, study.ledger, study.store
         self.simulator, self.num_workers, self.bar = simulator, num_workers, bar
         self.budget, self.batch_size = budget, batch_size
         self.is_checked = False
@@ -151,7 +151,7 @@ class _Loop:
             if room <= 0:
                 return []
             self.bar.set_postfix_str("choosing runs")
-            proposals = self.inference._plan(min(self.batch_size, room))
+            proposals = self.study.plan(min(self.batch_size, room))
             claims.enter_context(self.ledger.lock(proposals[0].batch))
             return proposals
 
@@ -165,7 +165,8 @@ class _Loop:
         if self.is_checked or not self.store.num_valid:
             return
         try:
-            self._check_observation()
+            self.study.check_observation()
+            self.is_checked = True
         except ValueError as error:
             if latest is not None and self.ledger.folder is not None:
                 error.add_note(
@@ -173,19 +174,6 @@ class _Loop:
                     f"{self.ledger.folder.file_of(latest)}."
                 )
             raise
-
-    def _check_observation(self) -> None:
-        """Against the first valid run, before the budget is spent."""
-        _, x, failed, _, _ = self.store.since(0)
-        series_format, noise = self.store.format, self.inference._noise
-        runs = series_format.to_batch(x[~failed])
-        x_o = series_format.read_observations(
-            self.inference._observation, x.shape[2], runs.lengths.min()
-        )
-        check_covers(runs, series_format.to_batch(x_o))
-        if not isinstance(noise, str | None):
-            noise_per_channel(noise, series_format.channel_names, runs.values.shape[2])
-        self.is_checked = True
 
     def _stop_if_all_failed(self) -> None:
         enough = min(max(self.batch_size, MIN_SIMULATIONS), self.budget)

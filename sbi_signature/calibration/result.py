@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.calibration.noise_report import ChannelNoise, infer_noise
 from sbi_signature.calibration.plots import Predictive, plot_calibration
 from sbi_signature.calibration.summary import Interval, Summary, is_still_moving
 from sbi_signature.design.targeting import QUANTILES
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.likelihoods.interface import ChannelNoise
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.noise import noise_per_channel
-from sbi_signature.trainers.kernel import KernelTrainer
+from sbi_signature.trainers.kernel import KernelTrainer, study_of
 
 NUM_SAMPLES = 2000
+NUM_NOISE_DRAWS = 300
 NUM_NEAREST = 20  # Runs that the plot lays x_o over.
 
 
@@ -42,8 +43,9 @@ class Calibration:
         with seeded(seed):
             posterior = inference.build_posterior(sample_with="importance")
             samples = posterior.sample((NUM_SAMPLES,))
-        store, target = inference._store, posterior.potential_fn.ratio_estimator.caveats.target
-        mine = (one for one in inference._ledger.results.values() if one.target == target)
+        ledger, store = study_of(inference).ledger, study_of(inference).store
+        target = posterior.potential_fn.ratio_estimator.caveats.target
+        mine = (one for one in ledger.results.values() if one.target == target)
         history = {one.num_known: one.belief for one in mine if one.belief is not None}
         history[store.num_runs] = np.quantile(samples, QUANTILES, 0)
         counts = store.num_runs, store.num_runs - store.num_valid
@@ -53,7 +55,9 @@ class Calibration:
         """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
         columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
         encoder, noise = self._estimator.embedding_net_x, self._noise()
-        remarks = [
+        decisions = self._estimator.caveats.decisions
+        remarks = [] if decisions is None else list(decisions.lines())
+        remarks += [
             f"The noise in {encoder.format.label(c)} is {word} (probability {probability:.2f})."
             for c, one in noise.items()
             for word, probability in (
@@ -78,7 +82,7 @@ class Calibration:
     def plot(self) -> Any:
         """A figure: the corner plot, x_o over the nearest runs, and the narrowing by round."""
         encoder = self._estimator.embedding_net_x
-        store = self.inference._store
+        store = study_of(self.inference).store
         rng = np.random.default_rng(0)
         theta, x, failed, _, _ = store.since(0)
         nearest = self.posterior.potential(torch.from_numpy(theta[~failed])).argsort(
@@ -87,7 +91,7 @@ class Calibration:
         runs = store.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()])
         x_o = encoder.admit(self.posterior.default_x)
         errors = {c: one.errors for c, one in self._noise().items()}
-        given = self.inference._noise
+        given = study_of(self.inference).noise
         if not isinstance(given, str | None):
             sizes = noise_per_channel(given, store.format.channel_names, x_o.values.shape[2])
             errors = {
@@ -123,8 +127,14 @@ class Calibration:
 
     @single_threaded()
     def _noise(self) -> dict[int, ChannelNoise]:
+        """By channel, for the first trial. Empty if the fit inferred none."""
+        model, scores = self._estimator.caveats.noise_model, self._estimator.caveats.scores
+        if model is None or scores is None:
+            return {}
         x_o = self._estimator.embedding_net_x.admit(self.posterior.default_x)
-        return infer_noise(self._estimator, x_o, self.samples, np.random.default_rng(0))
+        return model.noise_of(
+            x_o, scores(self.samples[:NUM_NOISE_DRAWS]), np.random.default_rng(0)
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())

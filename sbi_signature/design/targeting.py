@@ -14,7 +14,8 @@ from sbi_signature.samplers.importance import Potential, resample, weighted_pool
 # How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,
 # to 1.3 or up to 1.8 times its width. A fixed power would let heavy tails run away.
 MIN_FALL, MAX_FALL = 0.3, 1.2
-# Wider designs show slopes better but bend more, and P² curvatures take runs to learn.
+# A wider design shows slopes better, but the output bends more across it. P parameters have
+# about P² curvatures, so the design may widen only as the runs per curvature grow.
 RUNS_PER_CURVATURE = 15
 BROAD_SHARE, BROAD_FACTOR = 0.25, 4.0  # Some runs may fall further, to keep faint modes.
 SCATTER = 0.15  # So a round is at most about 7 times narrower than the runs before it.

@@ -6,10 +6,12 @@ from torch import Tensor
 
 from sbi_signature.estimators.encoder import SeriesEncoder
 from sbi_signature.features.typicality import Typicality
+from sbi_signature.fitting.decisions import Decisions
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.fitting.focus import FocusedModel
-from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood
+from sbi_signature.likelihoods.interface import NoiseModel
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.reading import digest
 from sbi_signature.simulations.theta import Names
 
@@ -25,9 +27,10 @@ ELSEWHERE = (
 )
 
 
+@saved("Caveats")
 @dataclass(frozen=True)
 class Caveats:
-    """Fits from format 1 have none of these.
+    """Fits from format 1 have none of these, and those from format 2 no `decisions`.
 
     Attributes:
         target: The digest of the observation that the runs were chosen for.
@@ -37,8 +40,9 @@ class Caveats:
     parameter_names: Names = None
     typicality: Typicality | None = None
     target: str = ""
-    noise_model: NoisyCurveLikelihood | None = None
+    noise_model: NoiseModel | None = None
     scores: NormalScores | None = None
+    decisions: Decisions | None = None
 
     def about(self, x: Tensor, encoder: SeriesEncoder) -> str | None:
         """A warning about these trials, if they call for one."""

@@ -1,6 +1,7 @@
 """A fitted kernel model, as an sbi ratio estimator."""
 
 import warnings
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -52,8 +53,16 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     @classmethod
     def of(cls, problem: Problem, fit: Fit, target: str = "") -> "KernelRatioEstimator":
-        noise = (fit.noise_model, problem.data.scores) if fit.noise_model else ()
-        caveats = Caveats(problem.parameter_names, problem.typicality, target, *noise)
+        scores = problem.data.scores if fit.noise_model else None
+        decisions = replace(problem.decisions, parts=fit.parts)
+        caveats = Caveats(
+            problem.parameter_names,
+            problem.typicality,
+            target,
+            fit.noise_model,
+            scores,
+            decisions,
+        )
         shapes = problem.data.theta.shape[1:], problem.x_shape
         return cls(fit.model, problem.format, problem.envelope, *shapes, caveats)
 

@@ -1,4 +1,9 @@
-"""The bank: a few ways to compare series, each as a linear and as an RBF kernel."""
+"""The bank: a few ways to compare series, each as a linear and as an RBF kernel.
+
+A member gives a squared distance d² between two series, from a signature kernel or from
+plain features, in units of a typical one. It offers the regressions two tables: the linear
+kernel -d², centred over the landmark runs, and the RBF kernel 2 exp(-d² / 2).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,6 +17,7 @@ from sbi_signature.features.describers import (
 )
 from sbi_signature.kernels.k2 import K2Kernel, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
@@ -50,6 +56,7 @@ class Inputs:
         return Inputs(self.tables + tables, np.hstack([self.columns, *columns]), self.groups)
 
 
+@saved("Member")
 @dataclass(frozen=True)
 class Member:
     """One distance between series, with the landmarks that it is taken to."""
@@ -96,6 +103,7 @@ class Member:
         return [linear.astype(np.float32), curved]
 
 
+@saved("KernelBank")
 @dataclass(frozen=True)
 class KernelBank:
     """Turns series into the `Inputs` of a regression: two tables for each member."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from sbi_signature.features import dynamics
 from sbi_signature.features.lifts import Lift, LiftSettings
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import GridSeries, choose_grid, on_grid
@@ -45,6 +46,7 @@ def describe_in_chunks(
     return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
+@saved("PathDescriber")
 @dataclass(frozen=True)
 class PathDescriber:
     """SignatuRE's descriptions: lifted paths, and vectors of the series' dynamics."""
@@ -113,6 +115,7 @@ class PathDescriber:
         return GridSeries(values, np.broadcast_to(series.step_weights[..., None], values.shape))
 
 
+@saved("BagDescriber")
 @dataclass(frozen=True)
 class BagDescriber:
     """K2RE's descriptions: each series' points, with their order erased."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_signature.features.nystrom import nystrom_projection, rbf
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.grid import GridSeries, pool
 
 
+@saved("LiftSettings")
 @dataclass(frozen=True)
 class LiftSettings:
     """One path of the bank.
@@ -29,6 +31,7 @@ class LiftSettings:
     num_features: int
 
 
+@saved("Lift")
 @dataclass(frozen=True)
 class Lift:
     """The velocity, segment by segment, of the integral of the lifted delay embedding.

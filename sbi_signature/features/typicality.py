@@ -12,6 +12,7 @@ import numpy as np
 import scipy.ndimage
 from scipy.spatial.distance import cdist
 
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid, pool
 from sbi_signature.series.noise import spread_of
@@ -34,6 +35,7 @@ TRAITS = (
 )
 
 
+@saved("Typicality")
 @dataclass(frozen=True)
 class Typicality:
     """What the check remembers of the runs.

@@ -1,4 +1,10 @@
-"""The held-out loss by which the parts of a fit are chosen."""
+"""The held-out loss by which the parts of a fit are chosen.
+
+    loss = mean_i log[(1 + Σ_m exp(f(z_m, x_i) - f(z_i, x_i))) / (1 + M)]
+
+f is a log ratio, run i has the series x_i and the parameters z_i, and the M "contrasts" z_m
+come from the design. A flat ratio scores 0, and minus the loss estimates the information gain.
+"""
 
 from dataclasses import dataclass
 

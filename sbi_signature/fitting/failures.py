@@ -1,4 +1,10 @@
-r"""Failed runs as evidence: r(θ, x) = r(θ, x | valid) P(valid | θ) / P(valid)."""
+"""Failed runs as evidence: the observation is a run that did not fail.
+
+    r(θ, x) = r(θ, x | valid) P(valid | θ) / P(valid)
+    logit P(valid | θ) = a + b' u + Σ_j c_j exp(-‖u - u_j‖²)
+
+u is θ standardised and divided by the root of its dimension, and u_j are those of some runs.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -13,6 +19,7 @@ from torch import Tensor
 from sbi_signature.features.nystrom import nystrom_projection, rbf
 from sbi_signature.fitting.interface import RatioModel
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
 NUM_CENTRES, MAX_RUNS = 60, 3000  # Ample for a smooth boundary; they bound the cost.
@@ -20,6 +27,7 @@ NUM_CENTRES, MAX_RUNS = 60, 3000  # Ample for a smooth boundary; they bound the 
 CURVATURES, PENALTIES = (0.0, 1.0, 10.0), (10.0, 0.3, 0.01, 3e-4)
 
 
+@saved("FlatModel")
 @dataclass(frozen=True)
 class FlatModel:
     """A ratio of 1, for series that carry no information."""
@@ -36,6 +44,7 @@ class FlatModel:
         return self.log_ratio(theta[None], codes).sum(0)
 
 
+@saved("ModelWithFailures")
 @dataclass(frozen=True)
 class ModelWithFailures:
     """A model of the valid runs, times a kernel logistic regression for validity."""

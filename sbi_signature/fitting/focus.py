@@ -2,6 +2,12 @@
 
 Far runs would set every scale of a fit, and spoil it where it matters. So it sees only
 the runs in the region. They are chosen by theta alone, which leaves the likelihood as it is.
+The fit knows nothing outside, so there its ratio falls off:
+
+    log r(θ, x) = log r_inside(θ, x) - P (STEEPNESS max(d(θ) - 1, 0))² / 2
+
+P counts the parameters, and d is the Mahalanobis distance from the centre of the recent
+runs, scaled to be 1 at the region's edge.
 """
 
 from dataclasses import dataclass
@@ -13,6 +19,7 @@ from torch import Tensor
 from sbi_signature.fitting.interface import RatioModel
 from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
 MIN_RUNS, RUNS_PER_PARAMETER = 40, 12  # The region grows until a fit has enough for its slopes.
@@ -21,6 +28,7 @@ STEEPNESS = 8.0  # Of the fall outside: slow enough for later runs to move the r
 MAX_KEPT = 300  # Of its runs' theta, to tell whether a posterior lies at its edge.
 
 
+@saved("Region")
 @dataclass(frozen=True)
 class Region:
     """An ellipsoid: the z whose `distance` is at most 1."""
@@ -61,6 +69,7 @@ class Region:
         )
 
 
+@saved("FocusedModel")
 @dataclass(frozen=True)
 class FocusedModel:
     """A model of the runs in a region, cut off softly outside. `theta` are some of theirs."""

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
+from sbi_signature.fitting.decisions import Part
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood
+from sbi_signature.likelihoods.interface import NoiseModel
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.series.batch import SeriesBatch
@@ -70,13 +71,20 @@ class RatioModel(Protocol):
 
 @dataclass(frozen=True)
 class Fit:
-    """A model, with the held-out loss that chose it and the choices made."""
+    """A model, with the held-out loss that chose it and the choices made.
+
+    Attributes:
+        training_loss: The same loss on the runs that were fitted, if the recipe measured it.
+        selected: Hyperparameters, for sbi's `summary`.
+        parts: What the recipe pooled, and what it passed over.
+    """
 
     model: RatioModel
     validation_loss: float
-    training_loss: float
+    training_loss: float | None = None
     selected: dict[str, Any] = field(default_factory=dict)
-    noise_model: NoisyCurveLikelihood | None = None
+    noise_model: NoiseModel | None = None
+    parts: tuple[Part, ...] = ()
 
 
 class Recipe(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from sbi_signature.fitting.decisions import Decisions
 from sbi_signature.fitting.design import follows_prior
 from sbi_signature.fitting.focus import Region
 from sbi_signature.fitting.interface import (
@@ -23,7 +24,7 @@ from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.envelope import FIX, observe_like
+from sbi_signature.series.envelope import CoversLessError, observe_like
 from sbi_signature.series.noise import (
     add_known_noise,
     add_unknown_noise,
@@ -36,16 +37,6 @@ from sbi_signature.simulations.theta import Names, label_parameters
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
 MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
 MIN_DISTINCT = 5  # Theta: one for each fold.
-MIN_RELIABLE = 30  # With fewer, held-out runs are too few to temper a fit.
-FEW_RUNS = (
-    "Only {} valid simulations: so few can give an overconfident posterior. Take it as a "
-    "first look, and add simulations: 50 or more is advisable."
-)
-AUTO_NOISE = (
-    'The runs do not explain x_o: {}. So noise="auto" fits with noise="infer", which '
-    "allows for error of unknown size. Check x_o's units and values first, and pass "
-    "noise yourself to end this warning."
-)
 
 
 @dataclass(frozen=True)
@@ -117,21 +108,19 @@ def prepare_problem(
         seed,
         store.format,
         x_shape,
+        Decisions(len(valid), len(valid)),
         store.parameter_names,
-        notes=(FEW_RUNS.format(len(valid)),) if len(valid) < MIN_RELIABLE else (),
     )
     if observed.recent is not None:
         problem = _focused(problem, observed.recent)
     problem = _matched(problem, observed, store)
     problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
-    if all_identical(problem.data.series):
-        note = (
-            f"All {len(problem.data.series)} series are identical, so they say "
-            "nothing about theta "
-            "and the posterior is the prior. Check that the simulator uses theta."
-        )
-        problem = replace(problem, notes=(*problem.notes, note))
+    problem = _decided(problem, are_identical=all_identical(problem.data.series))
     return _with_noise(problem, observed)
+
+
+def _decided(problem: Problem, **decisions: Any) -> Problem:
+    return replace(problem, decisions=replace(problem.decisions, **decisions))
 
 
 def _focused(problem: Problem, recent: np.ndarray) -> Problem:
@@ -142,46 +131,37 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     data = replace(
         data[inside], scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside])
     )
+    problem = _decided(problem, num_used=len(data.theta))
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
 
 
 def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Problem:
     """Crop and mask the simulations, if asked to or if `x_o` needs it."""
-    like, notes = observed.like, problem.notes
+    like = observed.like
     if like is None and observed.x_o is not None:
         template = problem.read(observed.x_o)
         try:
             problem.envelope.admit(template, problem.format.label)
-        except ValueError as error:
-            if FIX not in str(error):
-                raise
-            like = observed.x_o
-            notes += (
-                str(error).split(". ")[0]
-                + ". The simulations were cropped and masked to match it.",
-            )
+        except CoversLessError as error:
+            like, problem = observed.x_o, _decided(problem, cropped_because=error.cause)
     if like is None:
         return problem
     template, has_stamps = problem.read(like), problem.format.time_channel is not None
     series = observe_like(problem.data.series, template, has_stamps)
     _, steps, channels = template.values.shape
     x_shape = store.as_given(np.empty((0, steps, channels + has_stamps))).shape[1:]
-    return replace(
-        problem,
-        data=replace(problem.data, series=series, clean=series),
-        x_shape=x_shape,
-        notes=notes,
-    )
+    data = replace(problem.data, series=series, clean=series)
+    return replace(_decided(problem, is_cropped=True), data=data, x_shape=x_shape)
 
 
 def _with_noise(problem: Problem, observed: Observed) -> Problem:
     """Add the noise that the user named, or that `x_o` calls for, to the simulations."""
-    noise, data, notes = observed.noise, problem.data, problem.notes
+    noise, data = observed.noise, problem.data
     x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
     if isinstance(noise, str) and noise == "auto":
         complaint = None if x_o is None else _unexplained(problem, x_o)
         noise = complaint and "infer"
-        notes += (AUTO_NOISE.format(complaint),) if complaint else ()
+        problem = _decided(problem, inferred_because=complaint or "")
     if noise is None:
         return problem
     rng, spread = np.random.default_rng([problem.seed, 1]), None
@@ -194,9 +174,8 @@ def _with_noise(problem: Problem, observed: Observed) -> Problem:
         sd = noise_per_channel(noise, problem.format.channel_names, data.clean.values.shape[2])
         noisy = add_known_noise(data.clean[order], sd, rng)
     return replace(
-        problem,
+        _decided(problem, noise="given" if spread is None else "inferred"),
         data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
-        notes=notes,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from sbi_signature.features.typicality import Typicality
+from sbi_signature.fitting.decisions import Decisions
 from sbi_signature.fitting.failures import FlatModel, with_failures
 from sbi_signature.fitting.focus import MAX_KEPT, FocusedModel, Region
 from sbi_signature.fitting.interface import (
@@ -23,13 +24,15 @@ from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
 from sbi_signature.simulations.theta import Names
 
+NUM_SCORED, NUM_CONTRASTS = 32, 400  # For the training loss, which must cost little.
+
 
 @dataclass(frozen=True)
 class Problem:
     """Everything that a fit needs, checked.
 
     `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones, and
-    with a `region` only those inside. `notes` are for the user, as warnings.
+    with a `region` only those inside.
     """
 
     data: TrainingSet
@@ -39,9 +42,9 @@ class Problem:
     seed: int
     format: SeriesFormat
     x_shape: tuple[int, ...]
+    decisions: Decisions
     parameter_names: Names = None
     region: Region | None = None
-    notes: tuple[str, ...] = ()
 
     def fit(self, progress: Progress, rows: Any = slice(None)) -> Fit:
         """Fit to the valid simulations, or to some rows of them."""
@@ -62,6 +65,16 @@ class Problem:
                 model = with_failures(model, _sorted(data.theta), failed, rng)
         progress(1.0)
         return replace(fit, model=model)
+
+    @single_threaded()
+    def training_loss(self, fit: Fit) -> float:
+        """The held-out loss's counterpart, on a few of the runs that were fitted."""
+        if fit.training_loss is not None:
+            return fit.training_loss
+        rows = shuffled_rows(self.data, np.random.default_rng(self.seed))[:NUM_CONTRASTS]
+        codes = fit.model.encode(self.data.series[rows[:NUM_SCORED]])
+        logits = fit.model.log_ratio(torch.from_numpy(self.data.theta[rows])[None], codes)
+        return float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(rows)))
 
     def read(self, x_o: Any) -> SeriesBatch:
         has_stamps = self.format.time_channel is not None

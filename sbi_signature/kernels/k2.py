@@ -14,8 +14,10 @@ from sbi_signature.kernels.inputs import (
     require_positive,
     require_same_channels,
 )
+from sbi_signature.runtime.saving import saved
 
 
+@saved("K2Kernel")
 @dataclass(frozen=True)
 class K2Kernel:
     """exp(-MMD² / epsilon), with the unbiased MMD² between two series' points.

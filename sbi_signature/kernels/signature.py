@@ -14,10 +14,12 @@ from sbi_signature.kernels.inputs import (
     require_positive,
     require_same_channels,
 )
+from sbi_signature.runtime.saving import saved
 
 MAX_DYADIC_ORDER = 10
 
 
+@saved("SignatureKernel", leave_out=("backend", "device"))  # A file must open on any machine.
 @dataclass(frozen=True)
 class SignatureKernel:
     """The untruncated signature kernel of series lifted by a static kernel.

@@ -40,7 +40,7 @@ RENAMED = {"_LocationFeatures": "LocationFeatures"}
 
 def offer_old_names() -> None:
     for old, new, names in MOVED:
-        source, path = importlib.import_module(f"{__package__}.{new}"), f"{__package__}.{old}"
+        source, path = importlib.import_module(f"sbi_signature.{new}"), f"sbi_signature.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))
         for name in names.split():
             setattr(module, name, getattr(source, RENAMED.get(name, name)))

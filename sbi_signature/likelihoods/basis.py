@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
+from sbi_signature.runtime.saving import saved
 
 NUM_LANDMARKS = 100  # A few times the features drawn from them.
 RUNS_PER_FEATURE = 5  # Finer curved features fit the noise, and swing wildly between the runs.
@@ -21,6 +22,7 @@ def decorrelation(z: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(values.clip(0) + 0.02)) @ vectors.T / sd[:, None]
 
 
+@saved("SmoothBasis")
 @dataclass(frozen=True)
 class SmoothBasis:
     """1, z, z², and the leading eigenfunctions of an RBF kernel on the design."""

@@ -14,7 +14,15 @@ from torch.nn.functional import softplus
 
 from sbi_signature.likelihoods import overdispersion
 from sbi_signature.likelihoods.basis import SmoothBasis, relevance, ridge
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs, inner
+from sbi_signature.likelihoods.interface import (
+    CrossFit,
+    Kind,
+    Likelihood,
+    Runs,
+    Unsuited,
+    inner,
+)
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid
@@ -27,6 +35,7 @@ STIFFNESSES = (0.1, 3.0, 100.0, 3e3, 1e5, 3e6)  # Up to about a parabola in time
 MAX_LOG_MEAN = 25.0  # Keeps extrapolated means finite.
 
 
+@saved("CountLikelihood")
 @dataclass(frozen=True)
 class CountLikelihood:
     """Values are `origin` + `grain` × count, for each channel.
@@ -152,18 +161,18 @@ class _Table:
         return replace(model, shapes=counts.regress(features, model.basis.groups, start))
 
 
-def fit_counts(runs: Runs, may_overdisperse: bool = True) -> CrossFit | None:
+def fit_counts(runs: Runs, may_overdisperse: bool = True) -> CrossFit | Unsuited:
     series = runs.series
     if series.values[0].size > MAX_VALUES or runs.z.shape[1] > MAX_PARAMETERS:
-        return None
+        return Unsuited(f"there are over {MAX_VALUES} values or {MAX_PARAMETERS} parameters")
     if (lattice := _lattice(series.values)) is None:
-        return None
+        return Unsuited("the values are not counts")
     basis, nothing = SmoothBasis.of(runs.z, NUM_CURVED), torch.zeros(0)
     model = CountLikelihood(choose_grid(series), *lattice, basis, nothing, nothing)
     table = _Table(*model.read(series), basis(torch.from_numpy(runs.z)))
     counts, features = table.counts, table.features
     if _memory(model.by_channel(counts.sqrt()), features) > MAX_MEMORY:
-        return None
+        return Unsuited("each count depends too much on the last")
     variances = torch.ones(counts.shape[1], features.shape[1], dtype=torch.float64)
     variances[:, 0] = 25
     natural = 2 * counts - 1 if model.is_binary else (counts + 0.5).log()
@@ -251,3 +260,6 @@ def _memory(values: Tensor, features: Tensor) -> float:
     solution = torch.linalg.solve(gram + 0.1 * torch.eye(len(gram)), features.T @ flat)
     rest = (flat - features @ solution).view(values.shape)
     return float((rest[:, 1:] * rest[:, :-1]).sum() / (rest.square().sum() + 1e-30))
+
+
+KIND = Kind("counts", "counts around a mean", fit_counts)

@@ -9,9 +9,17 @@ from torch import Tensor
 from sbi_signature.likelihoods.basis import SmoothBasis
 from sbi_signature.likelihoods.covariance import diagonalise, estimate_covariance
 from sbi_signature.likelihoods.emulator import Emulator, fit_emulator, search_kernels
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs, inner
+from sbi_signature.likelihoods.interface import (
+    CrossFit,
+    Kind,
+    Likelihood,
+    Runs,
+    Unsuited,
+    inner,
+)
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid
 
@@ -19,8 +27,10 @@ MAX_STEPS, MAX_VALUES, MAX_CHANNELS = 100, 400, 20  # Longer series are averaged
 NUM_SEARCH_STEPS = 20  # The evidence is nearly level by then.
 FINEST_ERROR = 1e-4  # In a channel's own spreads.
 EMULATION_SHARES = (0.0, 0.5, 1.5)  # Of the emulator's own error. Held-out runs choose.
+NO_CURVE = Unsuited(f"there are over {MAX_CHANNELS} channels, or no step that the runs share")
 
 
+@saved("CurveReader")
 @dataclass(frozen=True)
 class CurveReader:
     """Puts series on the steps that the runs share.
@@ -57,6 +67,7 @@ class CurveReader:
         return [(c, np.flatnonzero(used)) for c, used in enumerate(self.used.T) if used.any()]
 
 
+@saved("MeanCurve")
 @dataclass(frozen=True)
 class MeanCurve:
     """The emulator of a series in its `space`, and features for the size of its errors."""
@@ -77,6 +88,7 @@ class MeanCurve:
         return np.r_[self.basis.groups, self.basis.groups[-1] + 1]
 
 
+@saved("CurveErrors")
 @dataclass(frozen=True)
 class CurveErrors:
     """One channel's. Along `axes`, the variances are scale(z) + uncertainty(z) `emulation`."""
@@ -86,6 +98,7 @@ class CurveErrors:
     scale: Scale
 
 
+@saved("CurveLikelihood")
 @dataclass(frozen=True)
 class CurveLikelihood:
     """A Student-t around the mean curve, for each channel."""
@@ -195,9 +208,11 @@ def fit_errors(
     return covariance, *fit_scale(features, groups, white.square().mean(0) + 1e-3)
 
 
-def fit_curve(runs: Runs) -> CrossFit | None:
-    if runs.noise_spread is not None or (held := fit_mean_curves(runs)) is None:
-        return None
+def fit_curve(runs: Runs) -> CrossFit | Unsuited:
+    if runs.noise_spread is not None:
+        return Unsuited("the noise is unknown")
+    if (held := fit_mean_curves(runs)) is None:
+        return NO_CURVE
     first = held.curves[0]
     residuals = first.space(first.reader(runs.series)) - held.mean
     # Without any noise, a posterior would shrink past what float32 theta can hold.
@@ -236,3 +251,6 @@ def _channel_errors(
         candidates.append((score - float(total.log().sum()) / 2, share, factor, degrees))
     _, share, factor, degrees = max(candidates)
     return CurveErrors(axes, share * factor * excess, scale.adjusted(factor, degrees))
+
+
+KIND = Kind("curve", "a mean curve in noise", fit_curve)

@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.basis import SmoothBasis
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs, inner
+from sbi_signature.likelihoods.interface import (
+    CrossFit,
+    Kind,
+    Likelihood,
+    Runs,
+    Unsuited,
+    inner,
+)
 from sbi_signature.likelihoods.lags import LagReader, fit_lag_reader
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
 from sbi_signature.likelihoods.varying import VaryingRegression
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
 MAX_CHANNELS, MAX_PARAMETERS = 4, 12  # The cost grows with the cube of each.
@@ -18,6 +26,7 @@ NUM_CURVED = 30  # Features of z.
 NUM_PASSES = 4  # Of weighting the runs and choosing the features.
 
 
+@saved("DynamicLikelihood")
 @dataclass(frozen=True)
 class DynamicLikelihood:
     """For each channel, `coefficients` `(F, g)` map features of z to g regressors' slopes."""
@@ -54,15 +63,16 @@ def _squared_errors(slopes: Tensor, grams: Tensor) -> Tensor:
     ).clamp(0)
 
 
-def fit_dynamics(runs: Runs, may_bend: bool = True) -> CrossFit | None:
+def fit_dynamics(runs: Runs, may_bend: bool = True) -> CrossFit | Unsuited:
     channels = runs.series.values.shape[2]
-    too_large = channels > MAX_CHANNELS or runs.z.shape[1] > MAX_PARAMETERS
-    if (
-        too_large
-        or runs.noise_spread is not None
-        or (reader := fit_lag_reader(runs.series, may_bend)) is None
-    ):
-        return None
+    if channels > MAX_CHANNELS or runs.z.shape[1] > MAX_PARAMETERS:
+        return Unsuited(
+            f"there are over {MAX_CHANNELS} channels or {MAX_PARAMETERS} parameters"
+        )
+    if runs.noise_spread is not None:
+        return Unsuited("the noise is unknown")
+    if (reader := fit_lag_reader(runs.series, may_bend)) is None:
+        return Unsuited("too few steps follow each other")
     grams, counts = reader(runs.series)
     basis = SmoothBasis.of(runs.z, NUM_CURVED)
     features, size = basis(torch.from_numpy(runs.z)), grams.shape[1]
@@ -107,3 +117,6 @@ def _fit_channel(
         _, *shape = fit_shape(squares[~fold] * counts[~fold] / held_out, counts[~fold])
         fits.append((solution, scale.adjusted(*shape)))
     return fits
+
+
+KIND = Kind("dynamics", "an autoregression", fit_dynamics)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from sbi_signature.features.nystrom import bumps, nystrom_projection
 from sbi_signature.likelihoods.basis import decorrelation
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 
 RATIOS = tuple(10 ** np.arange(-3, 10.1, 0.5))  # Of signal to noise: up to no noise at all.
@@ -24,8 +25,9 @@ MAX_TILTED = 4  # With more parameters, few runs cannot learn every direction's 
 MIN_EVIDENCE = 3.0  # Nats, below which a component is noise.
 
 
+@saved("Kernel")
 @dataclass(frozen=True)
-class Kernel:
+class EmulatorKernel:
     """exp(-‖(u - u') rates‖²) (1 + mixed u·u') + linear u·u' + 1, for whitened z, u.
 
     The product lets a parameter scale a shape that others set, as amplitudes do.
@@ -52,6 +54,7 @@ class Kernel:
         )
 
 
+@saved("Emulator")
 @dataclass(frozen=True)
 class Emulator:
     """The mean `(..., D)` of the outputs, and how uncertain it is.
@@ -63,7 +66,7 @@ class Emulator:
         errors: `(K,)` each component's mean squared error, for an uncertainty of 1.
     """
 
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[EmulatorKernel, ...]
     weights: tuple[Tensor, ...]
     axes: Tensor
     offset: Tensor
@@ -111,7 +114,9 @@ def _components(y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return offset, axes, scaled @ axes.T
 
 
-def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tuple[Kernel, ...]:
+def search_kernels(
+    z: Tensor, y: Tensor, weights: Tensor, num_steps: int
+) -> tuple[EmulatorKernel, ...]:
     """Climb the evidence over a length scale for each parameter, and their tilts."""
     mean, size = z.mean(0), z.shape[1]
     whitening = torch.from_numpy(decorrelation(z.numpy())) / size**0.5
@@ -166,7 +171,7 @@ def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tup
     (mixed, linear) = np.exp(best[size : size + 2]).tolist()
     for sharpness in SHARPNESSES:
         rates = rates_of(best) * sharpness
-        kernel = Kernel(mean, whitening, rates, mixed, linear, centres, torch.zeros(0))
+        kernel = EmulatorKernel(mean, whitening, rates, mixed, linear, centres, torch.zeros(0))
         gram = kernel.raw(z[:MAX_LANDMARKS])[:, : len(centres)].numpy()
         projection = torch.tensor(nystrom_projection(gram, tolerance=1e-12))
         kernels.append(
@@ -176,7 +181,7 @@ def search_kernels(z: Tensor, y: Tensor, weights: Tensor, num_steps: int) -> tup
 
 
 def fit_emulator(
-    kernels: tuple[Kernel, ...], z: Tensor, y: Tensor, weights: Tensor
+    kernels: tuple[EmulatorKernel, ...], z: Tensor, y: Tensor, weights: Tensor
 ) -> Emulator:
     """Fit to outputs `(N, D)`, each run's noise being inverse to its weight."""
     stop_if_abandoned()

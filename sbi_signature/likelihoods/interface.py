@@ -1,7 +1,8 @@
 """What a likelihood is fitted to, and what it offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
@@ -50,6 +51,46 @@ class CrossFit(NamedTuple):
 
     model: Likelihood
     without_fold: list[Likelihood]
+
+
+class Unsuited(NamedTuple):
+    """Why a likelihood cannot be fitted to some runs."""
+
+    reason: str
+
+
+class Kind(NamedTuple):
+    """A likelihood as the default fit knows it. `model` completes "Explained by ..."."""
+
+    name: str
+    model: str
+    fit: Callable[[Runs], CrossFit | Unsuited]
+
+
+class ChannelNoise(NamedTuple):
+    """Posterior draws of one channel's noise.
+
+    Attributes:
+        sd: `(m,)` in the data's units.
+        errors: `(m, T)` series of it, on the observation's steps.
+        scaling: The probability that it scales with the signal.
+        correlated: The probability that it is correlated in time.
+    """
+
+    sd: np.ndarray
+    errors: np.ndarray
+    scaling: float
+    correlated: float
+
+
+@runtime_checkable
+class NoiseModel(Protocol):
+    """A likelihood that integrates out unknown noise, and so can tell what it was."""
+
+    def noise_of(
+        self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
+    ) -> dict[int, ChannelNoise]:
+        """By channel, with a draw at each z `(m, P)` for the first series."""
 
 
 def inner(codes: Tensor, table: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import GridSeries, choose_grid, on_grid
 
@@ -22,6 +23,7 @@ MIN_BEND_ADVANTAGE = -0.01  # Nats per step. Needless lags fit more noise than n
 MIN_STEPS = 12  # Fewer cannot show a memory that the mean curve would miss.
 
 
+@saved("LagReader")
 @dataclass(frozen=True)
 class LagReader:
     """Maps values through `space` and then `standard`, which centres and scales them.

@@ -14,10 +14,18 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.covariance import diagonalise
-from sbi_signature.likelihoods.curve import MeanCurve, fit_errors, fit_mean_curves
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs
+from sbi_signature.likelihoods.curve import NO_CURVE, MeanCurve, fit_errors, fit_mean_curves
+from sbi_signature.likelihoods.interface import (
+    ChannelNoise,
+    CrossFit,
+    Kind,
+    Likelihood,
+    Runs,
+    Unsuited,
+)
 from sbi_signature.likelihoods.scale import Scale, fit_shape, log_student
 from sbi_signature.likelihoods.spaces import Space
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.noise import LARGEST_SHARE, SHAPES, SMALLEST_SHARE
 
@@ -26,6 +34,7 @@ MAX_DEGREES = 6.0  # So that u bridges those values.
 PAIRS_PER_CALL = 2000  # Keeps the tables of one call in the cache.
 
 
+@saved("NoisyErrors")
 @dataclass(frozen=True)
 class NoisyErrors:
     """One channel's errors in one space, for every shape and every κ.
@@ -65,6 +74,7 @@ class NoisyErrors:
         )
 
 
+@saved("NoisyCurveLikelihood")
 @dataclass(frozen=True)
 class NoisyCurveLikelihood:
     """`errors` holds, for each channel, those of each of `spaces`: linear, then log."""
@@ -108,7 +118,37 @@ class NoisyCurveLikelihood:
             channels.append(torch.cat(terms, 2))
         return channels
 
-    def sample_noise(
+    def noise_of(
+        self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
+    ) -> dict[int, ChannelNoise]:
+        # The noise is laid on the fitted curve, which is read at the observation's times.
+        curve, reader = (
+            self.curve.space.inverse(self.curve(z)[0].mean(0)).numpy(),
+            self.curve.reader,
+        )
+        times, report = reader.blocks(reader.grid[None, :, None])[0, :, 0], {}
+        signal = torch.zeros(x_o.values.shape[1:], dtype=torch.float64)
+        for c, steps in reader.channels:
+            signal[:, c] = torch.from_numpy(
+                np.interp(x_o.times[0], times[steps], curve[steps, c])
+            )
+        for c, draws in self._sample_noise(z, self.encode(x_o[:1])[0], rng):
+            errors, sd = [], []
+            for index, shape, size in draws:
+                space = self.spaces[int(index)]
+                shocks = torch.from_numpy(size * SHAPES[int(shape)].sample(len(signal), rng))
+                errors.append(
+                    (space.inverse(space(signal) + shocks[:, None]) - signal)[:, c].numpy()
+                )
+                sd.append(
+                    size * float((-2 * space.log_slope(signal)[:, c]).exp().mean().sqrt())
+                )
+            report[c] = ChannelNoise(
+                np.array(sd), np.stack(errors), *(draws[:, :2] > 0).mean(0)
+            )
+        return report
+
+    def _sample_noise(
         self, z: Tensor, code: Tensor, rng: np.random.Generator
     ) -> list[tuple[int, np.ndarray]]:
         """For each channel, one posterior draw of the noise at each z `(m, P)`.
@@ -156,9 +196,11 @@ class NoisyCurveLikelihood:
         return draws
 
 
-def fit_noisy_curve(runs: Runs) -> CrossFit | None:
-    if runs.noise_spread is None or (held := fit_mean_curves(runs)) is None:
-        return None
+def fit_noisy_curve(runs: Runs) -> CrossFit | Unsuited:
+    if runs.noise_spread is None:
+        return Unsuited("no noise is to be inferred")
+    if (held := fit_mean_curves(runs)) is None:
+        return NO_CURVE
     first = held.curves[0]
     values, mean = first.reader(runs.clean), first.space.inverse(held.mean)
     spaces = Space.linear(values.numpy()), Space.logarithmic(values.numpy(), runs.noise_spread)
@@ -235,3 +277,6 @@ def _noisy_errors(
         (float(log_range[0]), float(log_range[1])),
         scale.adjusted(factor, degrees),
     )
+
+
+KIND = Kind("noisy curve", "a mean curve in unknown noise", fit_noisy_curve)

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.basis import regress_relevant
+from sbi_signature.runtime.saving import saved
 
 # From a size that varies wildly between runs to one that z fixes.
 DEGREES = (1.5, 3.0, 6.0, 12.0, 30.0, 100.0, 1000.0)
 FACTORS = tuple(np.exp(np.linspace(-1.5, 1.5, 121)))
 
 
+@saved("Scale")
 @dataclass(frozen=True)
 class Scale:
     """A variance, log-linear in features, and the degrees of a Student-t around it."""

@@ -7,10 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime.saving import saved
+
 LINEAR_REACH = 30  # In spreads. Beyond it a linear space bends, to tame exploding runs.
 MIN_LOG_ADVANTAGE = 0.02  # Nats per value. In a tie, the linear scale ignores offsets.
 
 
+@saved("Space")
 @dataclass(frozen=True)
 class Space:
     """asinh((x - anchor) / width) * gain, for each channel of `(..., d)`."""

@@ -12,9 +12,17 @@ from scipy.fft import dst
 from torch import Tensor
 
 from sbi_signature.likelihoods.basis import SmoothBasis
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs, inner
+from sbi_signature.likelihoods.interface import (
+    CrossFit,
+    Kind,
+    Likelihood,
+    Runs,
+    Unsuited,
+    inner,
+)
 from sbi_signature.likelihoods.spaces import Space
 from sbi_signature.likelihoods.varying import VaryingRegression
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid, pool
 
@@ -25,6 +33,7 @@ LEAKAGE = 0.4  # Over the steps: the share of power that a finite series spills 
 NUM_STEPS, NUM_FOLD_STEPS = 10, 2  # Of Fisher scoring, from white noise and from near the end.
 
 
+@saved("SpectrumLikelihood")
 @dataclass(frozen=True)
 class SpectrumLikelihood:
     """For each channel, `filters` `(F, taps)` map features of z to the filter's taps.
@@ -67,11 +76,14 @@ class SpectrumLikelihood:
         return len(self.grid) / len(self.responses)
 
 
-def fit_spectrum(runs: Runs) -> CrossFit | None:
+def fit_spectrum(runs: Runs) -> CrossFit | Unsuited:
     series, few = runs.series, runs.series[:100]
-    too_large = series.values.shape[2] > MAX_CHANNELS or runs.z.shape[1] > MAX_PARAMETERS
-    if too_large or runs.noise_spread is not None:
-        return None
+    if series.values.shape[2] > MAX_CHANNELS or runs.z.shape[1] > MAX_PARAMETERS:
+        return Unsuited(
+            f"there are over {MAX_CHANNELS} channels or {MAX_PARAMETERS} parameters"
+        )
+    if runs.noise_spread is not None:
+        return Unsuited("the noise is unknown")
     basis, grid = SmoothBasis.of(runs.z, NUM_CURVED), choose_grid(series)
     model = SpectrumLikelihood(
         grid, Space.linear(few.values.astype(float)), torch.zeros(0), basis, ()
@@ -82,7 +94,7 @@ def fit_spectrum(runs: Runs) -> CrossFit | None:
         np.square(values).sum((1, 2)) + 1e-30
     )
     if len(grid) < MIN_STEPS or np.median(np.abs(memory)) > MAX_MEMORY:
-        return None
+        return Unsuited("the series are too short, or too smooth for a short filter")
     lags = np.subtract.outer(*[np.arange(NUM_TAPS)] * 2).ravel()
     waves = np.cos(np.pi * np.arange(1, len(grid) + 1)[:, None] / (len(grid) + 1) * lags)
     responses = pool((waves + LEAKAGE / len(grid) * (lags == 0))[None], MAX_BANDS)[0]
@@ -131,3 +143,6 @@ def _fit_channel(
             own = own.lerp(features @ solution, 0.7)
         solutions.append(solution)
     return solutions
+
+
+KIND = Kind("spectrum", "the spectrum of its noise", fit_spectrum)

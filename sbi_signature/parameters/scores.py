@@ -7,9 +7,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from sbi_signature.runtime.saving import saved
+
 TINY = 1e-38  # About the smallest normal float32.
 
 
+@saved("NormalScores")
 @dataclass(frozen=True)
 class NormalScores:
     """Standardises theta or log theta if that is near enough to normal or uniform.

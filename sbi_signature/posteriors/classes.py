@@ -96,6 +96,16 @@ class SeriesMCMCPosterior(ReadsSeries, MCMCPosterior):
             own.copy_(proposal.jump(potential, own.reshape(-1, own.shape[-1])).view(own.shape))
         return samples
 
+    def _slice_np_mcmc(self, *args: Any, **options: Any) -> Tensor:
+        """Start the brackets as wide as the posterior. sbi's step out by 0.01 at a time."""
+        if self._fitted:
+            spreads = [self.theta_transform(one.draws).std(0) for _, one in self._fitted]
+            widths = 2 * torch.stack(spreads).median(0).values
+            options.setdefault(
+                "init_width", widths.nan_to_num(1, 1).clamp(1e-6).double().numpy()
+            )
+        return super()._slice_np_mcmc(*args, **options)
+
     def _build_mcmc_init_fn(
         self,
         proposal: Any,

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_signature.runtime.limits import MAX_STEPS
+from sbi_signature.runtime.saving import saved
 
 DAY = 86_400
 MIN_FILLED = 0.2  # Of a regular grid. Sparser times are read as uneven stamps.
 UNITS = ("months", "local seconds", "seconds", "numbers")
 
 
+@saved("Calendar")
 @dataclass(frozen=True)
 class Calendar:
     """Step k lies at `origin` + k `step`, in one of `UNITS`.

@@ -5,11 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
-FIX = "Call train(observed_like=x_o), which crops and masks the simulations to match."
+
+class CoversLessError(ValueError):
+    """The observation has less than the simulations, so cropping them would mend it."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(cause, advice)
+        self.cause, self.advice = cause, advice
+
+    def __str__(self) -> str:
+        fix = "Call train(observed_like=x_o), which crops and masks the simulations to match."
+        return f"{self.cause}. {self.advice}{fix}"
 
 
+@saved("Envelope")
 @dataclass(frozen=True)
 class Envelope:
     """Ranges over the simulations.
@@ -53,9 +65,9 @@ class Envelope:
         """Refuse observations outside the envelope; mask what no simulation shows."""
         shortest, longest = self.lengths
         if batch.lengths.min() < shortest:
-            raise ValueError(
+            raise CoversLessError(
                 f"x_o has {batch.lengths.min()} steps, but every simulation has at "
-                f"least {shortest}. {FIX}"
+                f"least {shortest}"
             )
         if batch.lengths.max() > longest + (longest - shortest) // 4:
             raise ValueError(
@@ -67,10 +79,11 @@ class Envelope:
             ("ends", np.nanmax(batch.times, 1), self.ends),
         ]:
             if (outside := (times < low) | (times > high)).any():
-                raise ValueError(
+                raise CoversLessError(
                     f"x_o {verb} at time {times[outside][0]:.6g}, but the simulations do "
-                    f"so near {(low + high) / 2:.6g}. Use the same origin and unit of time. "
-                    f"If x_o covers only a part of their span: {FIX}"
+                    f"so near {(low + high) / 2:.6g}",
+                    "Use the same origin and unit of time. If x_o covers only a part of "
+                    "their span: ",
                 )
         gaps, values = batch.gaps, batch.values
         share = _missing_share(batch)
@@ -83,9 +96,9 @@ class Envelope:
             values = values.copy()
             values[:, :steps][:, self.shared_gaps[:steps]] = np.nan
         if unseen.any():
-            raise ValueError(
+            raise CoversLessError(
                 f"x_o has gaps (NaN) in {label(np.argwhere(unseen)[0, 1])} of a "
-                f"kind that no simulation has. {FIX}"
+                "kind that no simulation has"
             )
         return SeriesBatch(values, batch.times)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.runtime.limits import check_size
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series import reading
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.calendar import Calendar
@@ -17,6 +18,7 @@ LARGEST = float(np.finfo(np.float32).max)  # `get_simulations` must be able to r
 FAILED_RUNS = "If these runs failed, pass exclude_invalid_x=True to append_simulations."
 
 
+@saved("SeriesFormat")
 @dataclass(frozen=True)
 class SeriesFormat:
     """The options that say how to read a series, and what the first tables showed.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series import tables
 from sbi_signature.series.tables import Column, as_dates, as_numbers, columns_of
 
@@ -15,6 +16,7 @@ EVENTS = (
 )
 
 
+@saved("RawSeries")
 class RawSeries(NamedTuple):
     """One series as it was given, before it is matched to the others.
 

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbi_signature.runtime.saving import saved
+
 MAX_SAMPLE = 20_000  # Ample for a few quantiles.
 BOUND = 8.0  # In standard deviations: spares ordinary values, and tames exploding runs.
 
 
+@saved("ChannelScaling")
 @dataclass(frozen=True)
 class ChannelScaling:
     """asinh((x - anchor) / width), standardised and softly bounded, per channel.

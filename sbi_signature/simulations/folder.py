@@ -20,6 +20,7 @@ import filelock
 import numpy as np
 
 from sbi_signature.runtime.files import write_atomically
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.reading import RawSeries
 from sbi_signature.simulations.theta import Names
 
@@ -27,6 +28,7 @@ FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 1
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, LookupError, TypeError)
 
 
+@saved("Record")
 @dataclass(frozen=True)
 class Record:
     """A proposed run, or with `series` a finished one.

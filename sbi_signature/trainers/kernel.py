@@ -1,4 +1,4 @@
-"""sbi's append, train and build_posterior, around a recipe in place of SGD."""
+"""sbi's append, train and build_posterior, as a front on a study."""
 
 import inspect
 import os
@@ -11,30 +11,20 @@ import torch
 from sbi.inference import NRE_A
 from torch import Tensor
 
-from sbi_signature.design.planner import plan_round, recent_theta, target_of
-from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.default.recipe import DefaultRecipe
-from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
 from sbi_signature.fitting.paper.recipe import PaperRecipe
-from sbi_signature.fitting.preparing import Observed, is_trainable, prepare_problem
-from sbi_signature.fitting.problem import Problem
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.parameters.priors import names_of, prepare_prior
+from sbi_signature.legacy.trainers import with_study
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
-from sbi_signature.runtime.progress import progress_bar, unwatched
-from sbi_signature.runtime.seeding import draw_seed, seeded
-from sbi_signature.series.format import SeriesFormat, raw_observations
-from sbi_signature.series.noise import check_noise
-from sbi_signature.simulations.folder import Record, RunsFolder
-from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.simulations.store import SimulationStore
-from sbi_signature.simulations.theta import label_parameters
+from sbi_signature.runtime.progress import progress_bar
+from sbi_signature.runtime.seeding import seeded
+from sbi_signature.series.format import SeriesFormat
+from sbi_signature.study.study import Study, Trained
 from sbi_signature.trainers.sbi_private import SbiHooks, set_estimator, tracker_of
 
 OTHER_NRE_OPTIONS = ("num_atoms", "num_classes", "gamma", "regularization_strength")
-MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.
 
 
 def _solver_device(device: Any) -> str:
@@ -47,8 +37,6 @@ def _solver_device(device: Any) -> str:
 
 class KernelTrainer(SbiHooks, NRE_A):
     """What SignatuRE and K2RE share: everything but the kernel."""
-
-    _planning_fit: tuple[int, KernelRatioEstimator | None] = (0, None)
 
     def __init__(
         self,
@@ -93,50 +81,34 @@ class KernelTrainer(SbiHooks, NRE_A):
             runs: A folder in which every proposal and result is kept, and from which
                 earlier ones are read.
         """
-        require_count("seed", 0 if seed is None else seed, 0)
         if classifier is not None:
             warnings.warn(
                 f"classifier has no effect: {type(self).__name__} fits its own.", stacklevel=2
             )
         device = _solver_device(device)
         backend = backend or ("numba" if device == "cpu" else "pysiglib")
-        self._recipe: Recipe = DefaultRecipe(self._make_kernel(backend, device))
-        self._store = SimulationStore(SeriesFormat(time_channel, allow_missing, channels_first))
-        self._store.parameter_names = names_of(prior)
-        self._checked_prior = None if prior is None else prepare_prior(prior)
-        self._x_o = None if x_o is None else raw_observations(x_o)
-        self._noise, self._ledger = check_noise(noise), Ledger(self._store)
-        if runs is not None:
-            size = self._required_prior("runs").event_shape.numel()
-            self._ledger.folder = RunsFolder(runs, size, self._store.parameter_names)
-            self._ledger.sync()
+        recipe = DefaultRecipe(self._make_kernel(backend, device))
+        series_format = SeriesFormat(time_channel, allow_missing, channels_first)
+        self._study = Study.open(prior, recipe, series_format, x_o, noise, seed, runs)
         with seeded(seed):  # sbi draws from the prior to find its device.
             super().__init__(
-                self._checked_prior, tracker=tracker, show_progress_bars=show_progress_bars
+                self._study.prior, tracker=tracker, show_progress_bars=show_progress_bars
             )
-        self._seed, self._show_progress = seed, show_progress_bars
-        self._train_options: dict[str, Any] = {"first_round": 0, "observed_like": None}
+        self._show_progress = show_progress_bars
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A trainer from the release 22157bd had no observation, noise or ledger."""
-        super().__setstate__(
-            {"_x_o": None, "_noise": None, "_ledger": Ledger(state["_store"])} | state
-        )
+        super().__setstate__(with_study(state))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """From a dict prior or a table of theta. Otherwise "θ[0]", "θ[1]" and so on."""
-        batches, prior = self._store.batches, self._checked_prior
-        size = (
-            batches[0].theta.shape[1] if batches else prior.event_shape.numel() if prior else 0
-        )
-        return label_parameters(self._store.parameter_names, size)
+        return self._study.parameter_names
 
     @property
     def pending(self) -> Tensor:
         """The theta `(n, P)` that were proposed and have not come back."""
-        self._ledger.sync()
-        theta = np.array([one.theta for one in self._ledger.pending], np.float32)
+        self._study.ledger.sync()
+        theta = np.array([one.theta for one in self._study.ledger.pending], np.float32)
         return torch.from_numpy(theta.reshape(len(theta), len(self.parameter_names)))
 
     def propose(self, num_simulations: int) -> Tensor:
@@ -146,26 +118,9 @@ class KernelTrainer(SbiHooks, NRE_A):
         trainer has an `x_o`, it fits them and goes where the posterior is.
         """
         require_count("num_simulations", num_simulations, 1, MAX_SIMULATIONS)
-        with self._ledger.lock("proposing"):
-            return torch.from_numpy(
-                np.stack([one.theta for one in self._plan(num_simulations)])
-            )
-
-    def _plan(self, count: int) -> list[Record]:
-        prior, seed, estimator = self._required_prior("propose"), self._next_seed(), None
-        self._ledger.sync()
-        if self._x_o is not None and is_trainable(self._store):
-            known, estimator = self._planning_fit
-            if known != self._store.num_runs:
-                problem = self._prepare(**self._train_options)
-                rows = shuffled_rows(problem.data, np.random.default_rng(seed))[
-                    :MAX_PLANNING_RUNS
-                ]
-                estimator = self._estimator_of(problem, problem.fit(unwatched, rows))
-                self._planning_fit = self._store.num_runs, estimator
-        records = plan_round(self._ledger, prior, count, seed, estimator, self._observation)
-        self._ledger.propose(records)
-        return records
+        with self._study.ledger.lock("proposing"):
+            proposals = self._study.plan(num_simulations)
+        return torch.from_numpy(np.stack([one.theta for one in proposals]))
 
     @staticmethod
     def _make_kernel(backend: str, device: str) -> SignatureKernel | K2Kernel:
@@ -193,8 +148,8 @@ class KernelTrainer(SbiHooks, NRE_A):
             options: As for the constructor.
         """
         trainer = cls(prior, **options)
-        trainer._recipe = PaperRecipe(
-            trainer._recipe.kernel, x_o, num_negatives, num_components, num_trials
+        trainer._study.recipe = PaperRecipe(
+            trainer._study.recipe.kernel, x_o, num_negatives, num_components, num_trials
         )
         return trainer
 
@@ -219,19 +174,15 @@ class KernelTrainer(SbiHooks, NRE_A):
             algorithm: Unused; accepted as in sbi.
             data_device: Unused; simulations stay on the CPU.
         """
-        prior = self._checked_prior
-        num_parameters = None if prior is None else prior.event_shape.numel()
         require_count("from_round", from_round, 0)
-        theta, names, series = self._store.read(theta, x, num_parameters)
-        self._ledger.append(theta, series, exclude_invalid_x, int(from_round))
-        self._store.parameter_names = names
+        self._study.append(theta, x, exclude_invalid_x, int(from_round))
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The valid runs: theta, x padded with NaN, and which came in round 0."""
-        self._ledger.sync()
-        theta, x, failed, rounds, _ = self._store.since(starting_round)
-        parts = theta, self._store.as_given(x).astype(np.float32), (rounds == 0)[:, None]
+        self._study.ledger.sync()
+        theta, x, failed, rounds, _ = self._study.store.since(starting_round)
+        parts = theta, self._study.store.as_given(x).astype(np.float32), (rounds == 0)[:, None]
         theta_kept, x_kept, masks = (torch.from_numpy(part[~failed]) for part in parts)
         return theta_kept, x_kept, masks
 
@@ -264,20 +215,12 @@ class KernelTrainer(SbiHooks, NRE_A):
                 f"train by gradient descent: {', '.join(ignored)}.",
                 stacklevel=2,
             )
-        self._ledger.sync()
-        first_round = int(discard_prior_samples and self._store.last_round > 0)
-        options = {"first_round": first_round, "observed_like": observed_like}
         started = time.perf_counter()
-        problem = self._prepare(**options)
-        for note in problem.notes:
-            warnings.warn(note, stacklevel=2)
         with progress_bar("Training", self._show_progress) as progress:
-            fit = problem.fit(progress)
-        estimator = self._estimator_of(problem, fit)
-        set_estimator(self, estimator)
-        self._train_options = options
-        self._record(fit, time.perf_counter() - started, show_train_summary)
-        return estimator
+            trained = self._study.fit(progress, discard_prior_samples, observed_like)
+        set_estimator(self, trained.estimator)
+        self._record(trained, time.perf_counter() - started, show_train_summary)
+        return trained.estimator
 
     def diagnose(self, x_o: Any = None) -> Report:
         """Judge the fit from the simulations at hand, by refitting on parts of them.
@@ -288,55 +231,25 @@ class KernelTrainer(SbiHooks, NRE_A):
             x_o: An observation, to check whether it looks like the simulations. The
                 default is the trainer's.
         """
-        prior, x_o = self._required_prior("diagnose"), self._observation if x_o is None else x_o
-        self._ledger.sync()
-        problem = self._prepare(**self._train_options)
         with progress_bar("Diagnosing", self._show_progress) as progress:
-            return diagnose(problem, prior, x_o, progress)
+            return self._study.diagnose(x_o, progress)
 
     def build_posterior(self, *args: Any, **options: Any) -> Any:
         """One of sbi's posteriors, with the arguments of `NRE_A.build_posterior`."""
         if "estimator" in options:
             options["density_estimator"] = options.pop("estimator")
         posterior = super().build_posterior(*args, **options)
-        return posterior if self._x_o is None else posterior.set_default_x(self._observation)
+        x_o = self._study.observation
+        return posterior if x_o is None else posterior.set_default_x(x_o)
 
-    @property
-    def _observation(self) -> Any:
-        """`x_o` as it was read. A plain array's axes are told apart only by the simulations."""
-        is_array = self._x_o is not None and len(self._x_o) == 1 and self._x_o[0].is_plain
-        return self._x_o[0].values if self._x_o and is_array else self._x_o
-
-    def _required_prior(self, purpose: str) -> Any:
-        if self._checked_prior is None:
-            raise ValueError(f"{purpose} needs a prior. Pass one when you build the trainer.")
-        return self._checked_prior
-
-    def _next_seed(self) -> int:
-        return draw_seed() if self._seed is None else int(self._seed)
-
-    def _prepare(self, first_round: int, observed_like: Any) -> Problem:
-        recent = recent_theta(self._ledger, target_of(self._store, self._observation))
-        observed = Observed(self._observation, observed_like, self._noise, recent)
-        return prepare_problem(
-            self._store,
-            self._checked_prior,
-            self._recipe,
-            self._next_seed(),
-            first_round,
-            observed,
-        )
-
-    def _estimator_of(self, problem: Problem, fit: Fit) -> KernelRatioEstimator:
-        return KernelRatioEstimator.of(problem, fit, target_of(self._store, self._observation))
-
-    def _record(self, fit: Fit, seconds: float, show: bool) -> None:
+    def _record(self, trained: Trained, seconds: float, show: bool) -> None:
         """Fill sbi's summary, counting a fit as one epoch."""
+        fit = trained.fit
         metrics = {
             "epochs_trained": 1,
             "best_validation_loss": fit.validation_loss,
             "validation_loss": fit.validation_loss,
-            "training_loss": fit.training_loss,
+            "training_loss": trained.training_loss,
             "epoch_durations_sec": seconds,
         }
         for name, value in (metrics | {"converged": True, "selected": fit.selected}).items():
@@ -346,6 +259,11 @@ class KernelTrainer(SbiHooks, NRE_A):
         tracker.flush()
         if show:
             print(f"Held-out loss {fit.validation_loss:.3f}; selected {fit.selected}")
+
+
+def study_of(trainer: KernelTrainer) -> Study:
+    """For the rest of this package. Users are promised only the trainer's own members."""
+    return trainer._study
 
 
 class SignatuRE(KernelTrainer):

@@ -52,8 +52,8 @@ def _problem(
         )
     store.add(theta, series, exclude=False, round_=0)
     problem = prepare_problem(store, None, recipe, draw_seed() if seed is None else seed)
-    for note in problem.notes:
-        warnings.warn(note, stacklevel=3)
+    for message in problem.decisions.warnings():
+        warnings.warn(message, stacklevel=3)
     return problem
 
 

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from simulators import EXACT_MEAN, EXACT_SD, PRIOR, QUIET, STEPS, X_O, line, run
 
-from benchmarks.calibration import modes
+from benchmarks.accuracy.calibration import modes
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.likelihoods.interface import Runs
 from sbi_signature.likelihoods.misfit import excess_misfit
@@ -45,6 +45,7 @@ def test_the_summary_and_arviz_speak_by_name(result):
     assert summary["start"].low < EXACT_MEAN[0] < summary["start"].high
     assert (summary.num_simulations, summary.num_failed, summary.noise) == (100, 0, {})
     assert "holds for it alone" in str(summary) and ">start</td>" in result._repr_html_()
+    assert "Explained by a mean curve" in str(summary) and "of 100 valid runs" in str(summary)
     table = arviz.summary(result.to_arviz())
     np.testing.assert_allclose(table.loc[["start", "end"], "mean"], EXACT_MEAN, atol=0.05)
 

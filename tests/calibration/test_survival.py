@@ -18,6 +18,7 @@ from scipy import stats
 from simulators import PRIOR, QUIET, X_O, line, logged, run
 
 from sbi_signature import SignatuRE
+from sbi_signature.trainers.kernel import study_of
 
 HERE = Path(__file__).parent
 
@@ -150,7 +151,7 @@ def test_a_version_1_folder_opens_whole(tmp_path):
     np.testing.assert_array_equal(inference.pending, recorded["pending"])
     assert [
         "ZeroDivisionError" in one.error
-        for one in inference._ledger.results.values()
+        for one in study_of(inference).ledger.results.values()
         if one.error
     ] == [True]
 

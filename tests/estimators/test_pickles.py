@@ -69,3 +69,13 @@ def test_a_pickled_calibration_opens_and_carries_on():
     assert (
         result.inference.propose(8).median(0).values - result.samples.mean(0)
     ).abs().max() < 0.3
+
+
+def test_a_trainers_pickle_names_no_part_of_its_study(ou_inference):
+    data = pickle.dumps(ou_inference)
+    words = {value for _, value, _ in pickletools.genops(data) if isinstance(value, str)}
+    folders = {word.split(".")[1] for word in words if word.startswith("sbi_signature.")}
+    assert folders <= {"trainers", "study", "estimators", "posteriors"}
+    assert torch.equal(
+        pickle.loads(data).get_simulations()[1], ou_inference.get_simulations()[1]
+    )

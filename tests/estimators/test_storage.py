@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import zipfile
@@ -10,6 +11,7 @@ from helpers import FIXTURES, OU, fit, thinned
 
 import sbi_signature
 from sbi_signature import K2RE, SignatuRE
+from sbi_signature.runtime import saving
 
 
 @pytest.fixture
@@ -69,16 +71,30 @@ def test_version_2_files_still_give_their_values(name):
     )
 
 
-def test_a_failed_save_keeps_the_old_file(saved, ou_estimator, monkeypatch):
-    def full_disk(*args, **kwargs):
-        raise OSError("No space left on device")
-
-    before = saved.read_bytes()
-    monkeypatch.setattr(np, "save", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        ou_estimator.save(saved)
+def test_a_failed_save_keeps_the_old_file(saved, ou_estimator):
+    """The system's limit on a file's size stops the write halfway, as a full disk would."""
+    resource = pytest.importorskip("resource")
+    before, limits = saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            ou_estimator.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_renamed_class_opens_its_old_files_with_no_migration():
+    with zipfile.ZipFile(FIXTURES / "v2_curve.sbisig") as archive:
+        assert b'["Kernel"' in archive.read("header.json")
+    model = sbi_signature.load(FIXTURES / "v2_curve.sbisig").model
+    assert "EmulatorKernel(" in repr(model)  # Its values are held above.
+
+
+def test_a_tag_cannot_be_taken_twice():
+    with pytest.raises(ValueError, match="belongs to EmulatorKernel"):
+        saving.saved("Kernel")(dataclasses.make_dataclass("Other", []))
 
 
 @pytest.mark.parametrize(
@@ -93,9 +109,9 @@ def test_a_failed_save_keeps_the_old_file(saved, ou_estimator, monkeypatch):
         (lambda p: torch.save({"a": 1}, p), "not written by estimator.save"),
         (
             lambda p: rewrite(
-                p, "header.json", lambda h: json.dumps(json.loads(h) | {"version": 3})
+                p, "header.json", lambda h: json.dumps(json.loads(h) | {"version": 99})
             ),
-            "version 3.*Upgrade",
+            "version 99.*Upgrade",
         ),
         (
             lambda p: rewrite(p, "header.json", lambda h: h.replace(b'"Envelope"', b'"Popen"')),

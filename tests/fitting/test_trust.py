@@ -12,9 +12,9 @@ from sbi.inference.posteriors import MCMCPosteriorParameters
 from sbi.utils import BoxUniform
 
 import sbi_signature
-from benchmarks.calibration import mirrored
-from benchmarks.curves import CURVES
-from benchmarks.measures import exact_gain
+from benchmarks.accuracy.calibration import mirrored
+from benchmarks.helpers.curves import CURVES
+from benchmarks.helpers.measures import exact_gain
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.trainers.tracking import SilentTracker
 

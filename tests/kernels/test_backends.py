@@ -9,9 +9,11 @@ from distributed import Client, LocalCluster, get_task_stream
 from helpers import OU, fit, log_ratio, simulate
 from test_kernels import KERNELS, walks
 
-from benchmarks import run
+from benchmarks.helpers.common import simulate
+from benchmarks.helpers.grid import run_grid
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.kernels import SignatureKernel
+from sbi_signature.tasks import get_task
 
 
 @pytest.mark.parametrize("backend", ["pysiglib", "sigkernel"])
@@ -49,21 +51,15 @@ def test_a_missing_backend_or_device_is_named_at_construction(monkeypatch):
 
 
 def test_a_dask_cluster_gives_the_local_results(tmp_path):
+    def measure(seed):
+        task = get_task("ou")
+        theta, x = simulate(task, 30, seed)
+        inference = SignatuRE(task.prior, seed=seed, show_progress_bars=False)
+        return {"fit": float(inference.append_simulations(theta, x).train()(theta, x).mean())}
+
     def benchmark(name):
-        arguments = [
-            "--tasks",
-            "ou",
-            "--budgets",
-            "30",
-            "--seeds",
-            "0",
-            "1",
-            "--workers",
-            "2",
-            "--out",
-        ]
-        run.main([*arguments, str(tmp_path / name)])
-        return np.sort(np.loadtxt(tmp_path / name, delimiter=",", skiprows=1, usecols=6))
+        run_grid(measure, [{"seed": 0}, {"seed": 1}], tmp_path / name, 2)
+        return np.sort(np.loadtxt(tmp_path / name, delimiter=",", skiprows=1, usecols=1))
 
     X, kernel = walks(130, 10, 2), SignatureKernel()
     cluster = LocalCluster(

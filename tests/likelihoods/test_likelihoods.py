@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from benchmarks.probes import cases
+from benchmarks.helpers.probes import cases
 from sbi_signature.likelihoods.counts import fit_counts
 from sbi_signature.likelihoods.covariance import estimate_covariance
 from sbi_signature.likelihoods.curve import fit_curve

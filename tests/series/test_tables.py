@@ -15,6 +15,7 @@ from scipy import stats
 
 import sbi_signature
 from sbi_signature import SignatuRE
+from sbi_signature.trainers.kernel import study_of
 
 PRIOR = {"level": stats.uniform(-1, 2), "spread": stats.uniform(0.2, 1)}
 NAMES, COUNT, STEPS = ["a", "b"], 24, 8
@@ -92,7 +93,9 @@ def test_one_data_set_gives_one_posterior(dated, container, seed):
     theta = pd.DataFrame(THETA[order], columns=list(PRIOR)).iloc[:, rng.permutation(2)]
     inference = SignatuRE(PRIOR, seed=0, show_progress_bars=False)
     # The first table fixes the channels' order, and so the order of sums in the fit.
-    inference._store.format = sbi_signature.series.format.SeriesFormat(names=tuple(NAMES))
+    study_of(inference).store.format = sbi_signature.series.format.SeriesFormat(
+        names=tuple(NAMES)
+    )
     inference.append_simulations(theta, pack(X[order], rng)).train()
     assert torch.equal(potential(inference, pack(X[:1], rng)), potential(dated, X[0]))
 

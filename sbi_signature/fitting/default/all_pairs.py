@@ -17,6 +17,7 @@ from torch import Tensor
 
 from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
 from sbi_signature.fitting.contrasts import Contrasts, Logits
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 
 OMEGAS = (10.0, 2.0, 0.4, 0.08, 0.016, 0.003, 0.0006)  # Close enough for warm starts.
@@ -27,6 +28,7 @@ NUM_X_LANDMARKS, NUM_THETA_LANDMARKS = 300, 100  # A few times the features draw
 MIN_IMPROVEMENT = 0.01  # Nats. Less is within the noise of the held-out loss.
 
 
+@saved("Correction")
 @dataclass(frozen=True)
 class Correction:
     """The fitted term, as Σ_c coefficient_c(x) exp(-‖rate z - centre_c‖²)."""

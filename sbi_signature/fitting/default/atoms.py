@@ -1,7 +1,11 @@
 """Series that many theta give exactly, such as an outbreak that never starts.
 
-Their likelihood is the chance of that very outcome, so a classifier of theta learns it.
-A regression of theta on the series would only give all those theta one bell.
+The likelihood of such an "atom" a is the chance of that very outcome, so
+
+    r(θ, a) = P(x = a | θ) / P(x = a),
+
+which a classifier of θ learns. A regression of θ on the series would only give all those θ
+one bell. Any other series keeps the usual model's ratio.
 """
 
 from dataclasses import dataclass
@@ -13,6 +17,7 @@ from torch import Tensor
 from sbi_signature.fitting.failures import FlatModel, ModelWithFailures, with_failures
 from sbi_signature.fitting.interface import RatioModel, TrainingSet
 from sbi_signature.fitting.problem import all_identical
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.reading import digest
 
@@ -20,6 +25,7 @@ MIN_THETA, MIN_SHARE = 10, 0.1  # Fewer would not outline where the outcome is l
 MAX_ATOMS = 3  # Each costs a classifier.
 
 
+@saved("ModelWithAtoms")
 @dataclass(frozen=True)
 class ModelWithAtoms:
     """A code begins with the series' place among `atoms`, from 1, or else with 0.

@@ -1,7 +1,11 @@
-r"""A synthetic likelihood of the located centre c(x), to average with the posterior.
+"""A synthetic likelihood of the located centre c(x), to average with the posterior.
 
-The locator's posterior is an ellipse whose size depends on x alone. In
-c(x) | z ~ t(m(z), Σ(z)) both depend on z, so its ridges can bend and its tails lean.
+The locator's posterior is an ellipse whose size depends on x alone. Here the spread depends
+on z, so ridges can bend and tails can lean. With the errors e = c(x) - z - m(z),
+
+    e - B(z) e ~ Student-t(8 degrees, mean 0, variances v(z)),
+
+where B is strictly lower triangular. m, B and log v are regressions on RBF features of z.
 """
 
 from dataclasses import dataclass
@@ -19,6 +23,7 @@ from sbi_signature.fitting.default.regression import (
     fit_log_variance,
     regress,
 )
+from sbi_signature.runtime.saving import saved
 
 RATES = (0.15, 0.6, 3.0)  # Length scales from the whole prior to a fifth of it.
 NUM_LANDMARKS = 150  # Every MCMC step pays for each.
@@ -29,6 +34,7 @@ MIN_IMPROVEMENT = 0.01  # Nats. Less is not worth slower sampling.
 MAX_PARAMETERS = 4
 
 
+@saved("ForwardModel")
 @dataclass(frozen=True)
 class ForwardModel:
     """Linear in RBF features of z: the means, log variances and residual slopes.

@@ -1,10 +1,16 @@
-r"""Locate each series' posterior: a centre and a local covariance for z = scores(θ).
+"""Locate each series' posterior: a centre and a local covariance for z = scores(θ).
+
+The posterior is taken to be a chain of normal conditionals,
+
+    z_j | x, z_<j ~ N(m_j(x) + b_j(x)' z_<j, v_j(x)),
+
+which join into one normal with the centre c(x) and the covariance Σ(x).
 
 1. Regress each parameter on the bank, then again with each simulation weighted by its
    expected error. The predictions s(x) are learned summaries.
 2. Regress it once more, with kernels on s(x) and with the parameters before it as
-   regressors. This gives the mean of z_j | x, z_<j.
-3. Regress the log of the squared errors, for the spread of that conditional.
+   regressors. This gives m_j and b_j.
+3. Regress the log of the squared errors, for log v_j.
 
 Every stage is fed the held-out predictions of the stages before it.
 """
@@ -25,6 +31,7 @@ from sbi_signature.fitting.default.regression import (
     regress,
 )
 from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 
 # Held-out evidence, in nats over all simulations, below which a target is noise.
@@ -42,6 +49,7 @@ class Location(NamedTuple):
     similarity: np.ndarray
 
 
+@saved("Conditional")
 @dataclass(frozen=True)
 class Conditional:
     """One parameter given the series and the parameters before it."""
@@ -51,6 +59,7 @@ class Conditional:
     log_variance_range: np.ndarray
 
 
+@saved("Locator")
 @dataclass(frozen=True)
 class Locator:
     """The fitted stages.

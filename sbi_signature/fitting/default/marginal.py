@@ -1,4 +1,11 @@
-"""The density of the simulated z, by which a posterior is divided to give a ratio."""
+"""The density of the simulated z, by which a posterior is divided to give a ratio.
+
+    q(z) = floor + Σ_k h_k g(‖(z - m_k) R_k‖² / 2)
+
+Component k has the height h_k, the mean m_k and the precision R_k R_k'. For draws from the
+prior there is one, with g(u) = exp(-u). Other designs get up to four, with the heavier
+tails g(u) = (1 + u / p)^-p.
+"""
 
 import math
 import warnings
@@ -11,10 +18,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
+from sbi_signature.runtime.saving import saved
+
 MAX_COMPONENTS = 4  # One for each of a few rounds.
 TAIL_POWER = 1.0  # Heavier than the tails of any Student-t that is divided by it.
 
 
+@saved("Marginal")
 @dataclass(frozen=True)
 class Marginal:
     """A Gaussian mixture with a floor, which bounds the ratio where z is rare.

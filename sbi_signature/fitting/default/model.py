@@ -1,4 +1,11 @@
-"""The ratio that the locator and its refinements give."""
+"""The ratio that the locator and its refinements give.
+
+    log r_0(z, x) = (1 - s) base(z, x) + s log p(c(x) | z) + φ(x)' W ψ(z) - log Z(x)
+
+z is θ standardised, and c(x) is the centre that `locator.py` gives its posterior. The base is
+in `student.py`, p and its share s in `forward.py`, and the third term in `all_pairs.py`.
+Z(x) is the mean of the rest over the design's z.
+"""
 
 from dataclasses import dataclass
 
@@ -14,14 +21,16 @@ from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.student import StudentRatio
 from sbi_signature.fitting.default.trials import TrialModel, pool_trials
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
 SERIES_PER_CHUNK = 128  # Bounds the memory of the tables.
-SHARED_ERROR = 0.25  # Of the ratio's, between trials: the most seen in development.
-RATIOS_SHARE = 0.3
+SHARED_ERROR = 0.25  # The share of the ratio's error that is common to trials, at the most.
+RATIOS_SHARE = 0.3  # For several trials, the ratios' weight beside the model of their centres.
 
 
+@saved("DefaultModel")
 @dataclass(frozen=True)
 class DefaultModel:
     """log r = blend of base and forward + correction, normalised over `contrasts`.

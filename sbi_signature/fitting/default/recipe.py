@@ -1,7 +1,7 @@
 """The default fit, as a composition of parts that a benchmark can exchange."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,24 +19,12 @@ from sbi_signature.fitting.default.locator import Location, Locator, fit_locator
 from sbi_signature.fitting.default.stacking import Stack
 from sbi_signature.fitting.interface import Fit, RatioModel, TrainingSet, shuffled_rows
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.likelihoods.counts import fit_counts
-from sbi_signature.likelihoods.curve import fit_curve
-from sbi_signature.likelihoods.dynamics import fit_dynamics
-from sbi_signature.likelihoods.interface import CrossFit, Runs
-from sbi_signature.likelihoods.noisy_curve import fit_noisy_curve
-from sbi_signature.likelihoods.spectrum import fit_spectrum
+from sbi_signature.likelihoods.interface import Kind
+from sbi_signature.likelihoods.kinds import KINDS
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
-
-LIKELIHOODS: dict[str, Callable[[Runs], CrossFit | None]] = {
-    "curve": fit_curve,
-    "noisy curve": fit_noisy_curve,
-    "dynamics": fit_dynamics,
-    "spectrum": fit_spectrum,
-    "counts": fit_counts,
-}
 
 
 @dataclass(frozen=True)
@@ -50,16 +38,8 @@ class DefaultRecipe:
         blend_forward_model,
         correct_on_all_pairs,
     )
-    likelihoods: dict[str, Callable[[Runs], CrossFit | None]] = field(
-        default_factory=LIKELIHOODS.copy
-    )
+    likelihoods: tuple[Kind, ...] = KINDS
     with_atoms: Callable[..., RatioModel] = with_atoms
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(DefaultRecipe(state["kernel"])))  # A pickle gets today's parts.
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"kernel": self.kernel}
 
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
@@ -70,8 +50,8 @@ class DefaultRecipe:
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         data = data[shuffled_rows(data, rng)]
         # K2RE is the fit that ignores order, and every likelihood reads it.
-        names = [] if isinstance(self.kernel, K2Kernel) else list(self.likelihoods)
-        if not names and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
+        kinds = () if isinstance(self.kernel, K2Kernel) else self.likelihoods
+        if not kinds and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
             # Alone, the ratio learns replicates by heart and grows overconfident.
             data = data[np.unique(data.groups, return_index=True)[1]]
         located = self.locate(data, rng, lambda done: progress(0.7 * done))
@@ -85,13 +65,11 @@ class DefaultRecipe:
                 draft = refine(draft)
             return draft
 
-        tasks: list[Any] = [partial(stack.candidate, self.likelihoods[name]) for name in names]
+        tasks: list[Any] = [partial(stack.candidate, kind) for kind in kinds]
         outputs: list[Any] = run_tasks(lambda task: task(), [form_ratio, *tasks])
         draft, *outcomes = outputs
         progress(0.95)
-        fit = stack.combine(
-            draft, {n: one for n, one in zip(names, outcomes, strict=True) if one}, rng
-        )
+        fit = stack.combine(draft, dict(zip(kinds, outcomes, strict=True)), rng)
         return replace(fit, model=self.with_atoms(fit.model, data, rng))
 
     def locate(

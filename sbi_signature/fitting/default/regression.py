@@ -1,7 +1,11 @@
-r"""Gaussian-process regression on a weighted sum of kernels.
+"""Gaussian-process regression on a weighted sum of kernels.
 
-The weights climb the marginal likelihood by MacKay's fixed point,
-w ← w (α' K α) / tr(C⁻¹ K), where C is the whole covariance and α = C⁻¹ y.
+    y ~ N(mean, C),    C = Σ_k w_k K_k + X diag(v) X' + 1 + σ² diag(relative noise)
+
+K_k are the kernel "tables" between runs, and X the "columns" of single features. The
+variances w, v and σ² climb the marginal likelihood by MacKay's fixed point,
+
+    w_k ← w_k (α' K_k α) / tr(C⁻¹ K_k),    α = C⁻¹ (y - mean).
 """
 
 from dataclasses import dataclass
@@ -13,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.features.bank import Inputs
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 
 # Added to both sides of the update, so that a kernel with little evidence moves slowly.
@@ -28,6 +33,7 @@ NUM_SPREAD_STEPS = 3  # Squared errors are noisier, and would be overfitted soon
 MAX_ROWS, MAX_SPREAD_ROWS = 400, 300  # In one search, whose cost is their cube.
 
 
+@saved("Regression")
 @dataclass(frozen=True)
 class Regression:
     """Σ_k weights[k] tables[k] @ dual + columns @ slopes + intercept."""

@@ -1,4 +1,10 @@
-"""The ratio pooled with likelihoods of the series: log r = Σ_k w_k log r_k - log Z(x)."""
+"""The ratio pooled with likelihoods of the series.
+
+    log r(θ, x) = w_0 log r_0(z, x) + Σ_k w_k log p_k(x | z) - log Z(x)
+
+z is θ standardised, r_0 is the ratio of `model.py`, p_k is likelihood k, and `stacking.py`
+chooses the weights w. Z(x) is the mean of the rest over the design's z, which makes r a ratio.
+"""
 
 from dataclasses import dataclass
 
@@ -12,6 +18,7 @@ from sbi_signature.fitting.default.trials import pool_trials
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.likelihoods.interface import Likelihood
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.samplers.batched import weighted_draws
 from sbi_signature.series.batch import SeriesBatch
@@ -20,6 +27,7 @@ MIN_EFFECTIVE_SIZE = 10  # Of the pool, below which a posterior is too sharp for
 SERIES_PER_CHUNK = 32  # Bounds the memory of normalising.
 
 
+@saved("StackedModel")
 @dataclass(frozen=True)
 class StackedModel:
     """A series' code holds the normalising constant, and then each part's code.

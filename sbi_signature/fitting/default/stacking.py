@@ -1,7 +1,25 @@
-"""Weight the ratio and the likelihoods, by the held-out loss of telling z apart.
+"""Choose the weights with which the ratio and the likelihoods are pooled.
 
-The weights both choose among the parts and temper them, so a part that is overconfident
-counts for less.
+Part k gives a log ratio f_k(z, x), for standardised parameters z and a series x. The pool is
+
+    f(z, x) = Σ_k w_k f_k(z, x),    w_k ≥ 0.
+
+Run i has the series x_i and the parameters z_i. For a set S of candidates that holds z_i,
+the loss of picking z_i out of S is
+
+    L(i, S) = log Σ_{z in S} exp f(z, x_i) - f(z_i, x_i),
+
+where each f_k was fitted without run i. The weights minimise
+
+    mean_i [L(i, far) + Σ_h L(i, near_ih)] + 5 max(Σ_k w_k - 1, 0)².
+
+`far` holds draws from the design, and tests where a part puts the posterior. `near_ih` holds
+z_i and neighbours at the share h of the design's spread, and tests the posterior's width.
+The last term keeps the sum near 1, since all parts see the same series.
+
+So the weights both choose and temper: a part that is overconfident counts for less. A part
+is dropped if the others do nearly as well without it, and the rest are shrunk a little,
+because the weights themselves were fitted to these runs.
 """
 
 from collections.abc import Callable
@@ -14,13 +32,19 @@ import torch
 from torch import Tensor
 
 from sbi_signature.fitting.contrasts import Contrasts, Logits
+from sbi_signature.fitting.decisions import Part
 from sbi_signature.fitting.default.draft import Draft
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.fitting.interface import Fit, TrainingSet
-from sbi_signature.likelihoods.interface import CrossFit, Likelihood, Runs
-from sbi_signature.likelihoods.noisy_curve import NoisyCurveLikelihood
+from sbi_signature.likelihoods.interface import (
+    Kind,
+    Likelihood,
+    NoiseModel,
+    Runs,
+    Unsuited,
+)
 from sbi_signature.parameters.scores import NormalScores
 
 MAX_RUNS = 1000  # For a likelihood. More would cost time, and its error is small by then.
@@ -30,14 +54,19 @@ NUM_NORMALISERS = 2000  # Draws of z. Sharper posteriors get draws of their own.
 # at these shares of the design's spread put its width to the test.
 NEARNESS, NUM_NEIGHBOURS = (0.15, 0.03), 8
 MIN_IMPROVEMENT = 0.02  # Nats. Less is within the noise, and not worth slower sampling.
-# A likelihood that the ratio far outweighs is misspecified. Its errors have heavy tails,
-# which few runs understate, so it must gain more.
+# If the ratio's weight is above LEADING_WEIGHT, the likelihoods are of the wrong form.
+# Their errors then have heavy tails, which few runs understate, so they must gain more.
 LEADING_WEIGHT, MIN_IMPROVEMENT_OF_SCRAPS = 0.8, 0.12
-CAUTION = 3.0  # Weights shrink by this over the number of runs, as they were fitted too.
-RATIO_CAUTION = 0.88  # Its stages saw each other's held-out errors, which flatters its logits.
+CAUTION = 3.0  # With N runs, the likelihoods' weights are divided by 1 + CAUTION / N.
+# Multiplies the ratio's weight. Each of its stages was fitted to the held-out errors of the
+# stage before, so its held-out logits look a little better than those of new series.
+RATIO_CAUTION = 0.88
 REPLICATE_CAUTION = 8.0  # More for replicates, whose few theta leave much of the space unseen.
-# Folds disagree by a fit's variance alone. These allow for its bias too.
+# The folds' disagreement shows a fit's variance but not its bias, so the error that trials
+# share is taken to be MIN_SHARED + SHARED_FACTOR × the measured one.
 SHARED_FACTOR, MIN_SHARED = 1.5, 0.01
+
+RATIO = Part("ratio", "kernel regression on the whole series")
 
 
 class Candidate(NamedTuple):
@@ -83,9 +112,10 @@ class Stack:
             runs, data.scores, pool, contrasts.head(MAX_ROWS, NUM_CONTRASTS), near.flatten(1, 2)
         )
 
-    def candidate(self, fit_likelihood: Callable[[Runs], CrossFit | None]) -> Candidate | None:
-        if (fit := fit_likelihood(self.runs)) is None:
-            return None
+    def candidate(self, kind: Kind) -> Candidate | Unsuited:
+        """Fit a likelihood, and score each run by the fit that left its fold out."""
+        if isinstance(fit := kind.fit(self.runs), Unsuited):
+            return fit
         near, others, few = self.near, self.contrasts.others[None], slice(40)
         at_near = 0 * near[..., 0]
         at_others = near.new_empty(len(near), others.shape[1])
@@ -98,7 +128,8 @@ class Stack:
             nearest = near[few, -1 - NUM_NEIGHBOURS :]
             values = model.log_likelihood(nearest, model.encode(self.runs.series[few]))
             slopes.append(values[:, 1:] - values[:, :1])
-        # The jackknife's variance of the slope at the truth, against the slope's own size.
+        # The fits without each fold disagree on the slope at the true z. The jackknife's
+        # variance of that slope, over its square, is the error that trials would share.
         stacked = torch.stack(slopes)
         variance = (len(slopes) - 1) * stacked.var(0, correction=0).mean(1)
         ratio = float(variance.median() / (stacked.square().mean((0, 2)).median() + 1e-30))
@@ -106,44 +137,57 @@ class Stack:
         return Candidate(fit.model, (at_near, at_others - at_near[:, :1]), shared)
 
     def combine(
-        self, draft: Draft | None, candidates: dict[str, Candidate], rng: np.random.Generator
+        self,
+        draft: Draft | None,
+        outcomes: dict[Kind, Candidate | Unsuited],
+        rng: np.random.Generator,
     ) -> Fit:
-        ratio: Any = FlatModel()
-        loss = 0.0
-        selected = dict[str, Any](informed_parameters=())
+        """Pool the ratio, which is flat without a `draft`, with the likelihoods that help."""
+        model: Any = FlatModel()
+        loss, selected = 0.0, dict[str, Any](informed_parameters=())
         count = len(self.contrasts.others)
         logits = 0 * self.near[..., 0], self.near.new_zeros(len(self.near), count)
         if draft is not None:
-            ratio = draft.model
-            selected = draft.selected
+            model, selected = draft.model, draft.selected
             logits = draft.logits(self.near, count)
             loss = Contrasts.loss(draft.own, draft.others)
-        noisy = (
-            one.model
-            for one in candidates.values()
-            if isinstance(one.model, NoisyCurveLikelihood)
+        tried = {k.name: one for k, one in outcomes.items() if isinstance(one, Candidate)}
+        tables = [logits, *(one.logits for one in tried.values())]
+        weights = {RATIO.name: 1.0}
+        if tried and (
+            chosen := _choose_weights(tables, self.contrasts, self.runs.groups.max() + 1)
+        ):
+            pairs = zip([RATIO.name, *tried], chosen[0].tolist(), strict=True)
+            weights, loss = {name: weight for name, weight in pairs if weight}, chosen[1]
+            kept = [(one, weights[name]) for name, one in tried.items() if name in weights]
+            model = self._pooled(model, weights.get(RATIO.name, 0.0), kept, rng)
+        parts = [RATIO._replace(weight=weights.get(RATIO.name, 0.0) * (draft is not None))]
+        parts += [
+            Part(kind.name, kind.model, weights.get(kind.name, 0.0), getattr(one, "reason", ""))
+            for kind, one in outcomes.items()
+        ]
+        noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
+        selected = selected | {"stack_weights": weights}
+        return Fit(model, loss, None, selected, next(noisy, None), tuple(parts))
+
+    def _pooled(
+        self,
+        ratio: Any,
+        ratio_weight: float,
+        kept: list[tuple[Candidate, float]],
+        rng: np.random.Generator,
+    ) -> StackedModel:
+        ratio, models = ratio if ratio_weight else FlatModel(), [one.model for one, _ in kept]
+        return StackedModel(
+            ratio,
+            tuple(models),
+            (ratio_weight, *(weight for _, weight in kept)),
+            tuple(part.encode(self.runs.series[:1]).shape[1] for part in (ratio, *models)),
+            tuple(one.shared_error for one, _ in kept),
+            self.scores,
+            self.pool.float(),
+            Marginal.fit(self.pool.numpy(), True, rng).flattened(0.0),
         )
-        parts = [logits, *(one.logits for one in candidates.values())]
-        num_groups = self.runs.groups.max() + 1
-        weights = {"ratio": 1.0}
-        if candidates and (chosen := _choose_weights(parts, self.contrasts, num_groups)):
-            pairs = zip(["ratio", *candidates], chosen[0].tolist(), strict=True)
-            loss = chosen[1]
-            weights = {name: weight for name, weight in pairs if weight}
-            ratio = ratio if "ratio" in weights else FlatModel()
-            kept = [candidates[name] for name in weights if name != "ratio"]
-            models = tuple(one.model for one in kept)
-            ratio = StackedModel(
-                ratio,
-                models,
-                tuple(({"ratio": 0.0} | weights).values()),
-                tuple(part.encode(self.runs.series[:1]).shape[1] for part in (ratio, *models)),
-                tuple(one.shared_error for one in kept),
-                self.scores,
-                self.pool.float(),
-                Marginal.fit(self.pool.numpy(), True, rng).flattened(0.0),
-            )
-        return Fit(ratio, loss, loss, selected | {"stack_weights": weights}, next(noisy, None))
 
 
 def _choose_weights(

@@ -1,4 +1,10 @@
-"""The base of the ratio: a Student-t posterior at each location, over the marginal."""
+"""The base of the ratio: a Student-t posterior at each location, over the design's density.
+
+    base(z, x) = log t_ν(z; c(x), a² Σ(x)) - log q(z)
+
+The locator gives the centre c(x) and the covariance Σ(x), and `marginal.py` gives q. The
+degrees of freedom ν and the scale a maximise the likelihood of the held-out runs' own z.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,14 +17,16 @@ from torch import Tensor
 from sbi_signature.fitting.contrasts import Contrasts
 from sbi_signature.fitting.default.locator import Location
 from sbi_signature.fitting.default.marginal import Marginal
+from sbi_signature.runtime.saving import saved
 
 # From very heavy tails to nearly normal ones. Held-out likelihood chooses.
 DEGREES = (2.0, 3.0, 4.0, 6.0, 10.0, 20.0, 40.0)
-# Each stage has seen the held-out errors of the last, so those run small, the more
-# so the fewer the simulations.
+# Each stage of the locator was fitted to the held-out errors of the last, so its own look
+# too small. With N runs the scale is raised by about OPTIMISM / N, and by more under 100.
 OPTIMISM, MAX_MARGIN = 6.0, 0.5
 
 
+@saved("StudentRatio")
 @dataclass(frozen=True)
 class StudentRatio:
     """log t(z; location) - log marginal(z).

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from sbi_signature.features.bank import KernelBank
 from sbi_signature.fitting.default.locator import Location, Locator
+from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
 
 
+@saved("LocationFeatures")
 @dataclass(frozen=True)
 class LocationFeatures:
     """Each informed parameter's posterior centre and log spread."""

@@ -1,7 +1,16 @@
 """Many independent trials of one theta.
 
 A fit's own error is the same in every trial, so it does not average out: adding the
-trials' log ratios would shrink the posterior onto the wrong place.
+trials' log ratios would shrink the posterior onto the wrong place. If the share ρ of the
+error is common to n trials, their log ratios f_i count as
+
+    Σ_i f_i / (1 + (n - 1) ρ).
+
+The mean of the trials' located centres is modelled too, as a Student-t with
+
+    mean m(z),    variance v(z) (1 / n + hidden) + u(z),
+
+where m is a regression on z, v the variance between trials, and u the variance of m itself.
 """
 
 from dataclasses import dataclass
@@ -12,6 +21,7 @@ from torch import Tensor
 
 from sbi_signature.likelihoods.basis import SmoothBasis, regress_relevant
 from sbi_signature.likelihoods.scale import Scale, fit_scale, log_student
+from sbi_signature.runtime.saving import saved
 
 NUM_CURVED = 40  # Features of z. Their misfit is shared by all trials, so they are many.
 HIDDEN_RUNS = 14.0  # Held-out centres hide a local error of about this many runs' worth.
@@ -23,6 +33,7 @@ def pool_trials(log_ratios: Tensor, shared_error: float) -> Tensor:
     return log_ratios.sum(0) / (1 + (len(log_ratios) - 1) * shared_error)
 
 
+@saved("TrialModel")
 @dataclass(frozen=True)
 class TrialModel:
     """The mean of the trials' located centres, given z.

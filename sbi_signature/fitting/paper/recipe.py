@@ -1,7 +1,12 @@
-r"""The recipe of Dyer, Cannon and Schmon (2022).
+"""The recipe of Dyer, Cannon and Schmon (2022).
 
 A logistic regression tells simulated pairs (x, θ) from pairs with an unrelated θ, on
-Nyström features of the product kernel k(x, x') l(θ, θ'). Its logit is the log ratio.
+Nyström features of a product kernel. Its logit is the log ratio:
+
+    log r(θ, x) = b + Σ_j w_j k(x, x_j) exp(-‖(θ - θ_j) / l‖²)
+
+k is the signature or the K2 kernel, (x_j, θ_j) are the landmark pairs, and l holds a length
+scale for each parameter. Cross-validation chooses l and the penalty ω on w.
 """
 
 from collections.abc import Callable
@@ -20,11 +25,13 @@ from sbi_signature.kernels.k2 import K2Kernel, from_squared_mmd, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
 from sbi_signature.runtime.limits import check_paper_cost
 from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
 NUM_FOLDS, DEFAULT_LANDMARK_SIMULATIONS = 5, 100  # As published.
 
 
+@saved("RangeScaling")
 @dataclass(frozen=True)
 class RangeScaling:
     """Divide by the range of the training set, and add time as a channel in [0, 1]."""
@@ -50,6 +57,7 @@ class RangeScaling:
         return points
 
 
+@saved("PaperModel")
 @dataclass(frozen=True)
 class PaperModel:
     """Σ_j weights[j] k(x, landmarks[owners[j]]) l(θ, centres[j]) + intercept."""

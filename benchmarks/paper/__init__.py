@@ -1,0 +1,1 @@
+"""Does our version of the published recipe give the published figures?"""

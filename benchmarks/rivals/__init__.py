@@ -1,0 +1,1 @@
+"""How do other methods fare on the same runs?"""

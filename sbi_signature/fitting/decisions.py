@@ -1,0 +1,97 @@
+"""All that a fit decided by itself. Warnings, summaries and benchmarks read it here."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sbi_signature.runtime.saving import saved
+
+MIN_RELIABLE = 30  # With fewer runs, too few are held out to temper a fit.
+
+
+@saved("Part")
+class Part(NamedTuple):
+    """The ratio, or one of the likelihoods that may be pooled with it.
+
+    Attributes:
+        model: What it takes the series to be, in words for the user.
+        weight: Its exponent in the pool. It is 0 if held-out runs did not favour it.
+        obstacle: Why it could not be tried on these runs, if it could not.
+    """
+
+    name: str
+    model: str
+    weight: float = 0.0
+    obstacle: str = ""
+
+
+@saved("Decisions")
+@dataclass(frozen=True)
+class Decisions:
+    """Filled in as the runs are prepared, and then by the recipe.
+
+    Attributes:
+        num_valid: The runs that did not fail.
+        num_used: Those of them that are left once far ones are dropped.
+        is_cropped: Whether the runs were cropped and masked to an observation.
+        cropped_because: What about `x_o` called for that, unless the user asked for it.
+        noise: "none", "given" or "inferred".
+        inferred_because: What the runs left unexplained, if `noise="auto"` chose to infer.
+        are_identical: Whether all runs gave the same series.
+        parts: What the recipe tried or passed over. The paper's recipe has none.
+    """
+
+    num_valid: int
+    num_used: int
+    is_cropped: bool = False
+    cropped_because: str = ""
+    noise: str = "none"
+    inferred_because: str = ""
+    are_identical: bool = False
+    parts: tuple[Part, ...] = ()
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Of the parts that were kept."""
+        return {part.name: part.weight for part in self.parts if part.weight}
+
+    def warnings(self) -> list[str]:
+        said = []
+        if self.num_valid < MIN_RELIABLE:
+            said.append(
+                f"Only {self.num_valid} valid simulations: so few can give an overconfident "
+                "posterior. Take it as a first look, and add simulations: 50 or more is "
+                "advisable."
+            )
+        if self.cropped_because:
+            said.append(
+                f"{self.cropped_because}. The simulations were cropped and masked to match it."
+            )
+        if self.are_identical:
+            said.append(
+                f"All {self.num_used} series are identical, so they say nothing about theta "
+                "and the posterior is the prior. Check that the simulator uses theta."
+            )
+        if self.inferred_because:
+            said.append(
+                f'The runs do not explain x_o: {self.inferred_because}. So noise="auto" fits '
+                'with noise="infer", which allows for error of unknown size. Check x_o\'s '
+                "units and values first, and pass noise yourself to end this warning."
+            )
+        return said
+
+    def lines(self) -> tuple[str, str]:
+        """What explained the data, and from which runs."""
+        kept = sorted((part for part in self.parts if part.weight), key=lambda p: -p.weight)
+        models = " and ".join(f"{part.model} (weight {part.weight:.2f})" for part in kept)
+        runs = f"all {self.num_valid} valid runs"
+        if self.num_used < self.num_valid:
+            runs = f"the {self.num_used} of {self.num_valid} valid runs nearest the posterior"
+        noise = {
+            "none": "no noise but the simulator's own",
+            "given": "the noise that was given",
+            "inferred": "noise of unknown size",
+        }[self.noise]
+        return (
+            f"Explained by {models}." if kept else "Nothing in the series tells of theta.",
+            f"Fitted to {runs}{', cropped to x_o' * self.is_cropped}, with {noise}.",
+        )

@@ -1,0 +1,1 @@
+"""One prior, one observation and their runs: the core behind the trainers and `calibrate`."""

@@ -1,0 +1,86 @@
+"""What a pickled study holds. The keys below are a format, and its attributes are not.
+
+To change a key, raise `VERSION`, and bring older states up to date in `legacy/`.
+"""
+
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+from sbi_signature.fitting.default.recipe import DefaultRecipe
+from sbi_signature.fitting.interface import Recipe
+from sbi_signature.fitting.paper.recipe import PaperRecipe
+from sbi_signature.runtime.saving import from_tree, to_tree
+from sbi_signature.simulations.folder import RunsFolder
+from sbi_signature.simulations.ledger import Ledger
+from sbi_signature.simulations.store import Simulations, SimulationStore
+
+if TYPE_CHECKING:
+    from sbi_signature.study.study import Study
+
+VERSION = 1
+PAPER_OPTIONS = ("x_o", "num_negatives", "num_components", "num_trials")
+
+
+def state_of(study: "Study") -> dict[str, Any]:
+    ledger, store = study.ledger, study.store
+    content = {
+        "prior": study.prior,
+        "recipe": recipe_state(study.recipe),
+        "x_o": study.x_o,
+        "noise": study.noise,
+        "seed": study.seed,
+        "first_round": study.first_round,
+        "observed_like": study.observed_like,
+        "parameter_names": store.parameter_names,
+        "format": store.format,
+        "has_channel_axis": store.has_channel_axis,
+        "batches": [tuple(batch) for batch in store.batches],
+        "proposals": list(ledger.proposals.values()),
+        "results": list(ledger.results.values()),
+        "unsaved": ledger.unsaved,
+        "folder": ledger.folder and str(ledger.folder.path),
+    }
+    return {"version": VERSION, "content": to_tree(content)}
+
+
+def fields_of(state: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that build the study again."""
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"This trainer was pickled in version {state['version']}, and this release reads "
+            f"up to {VERSION}. Upgrade sbi_signature."
+        )
+    content = from_tree(state["content"])
+    batches, names = (
+        [Simulations(*one) for one in content["batches"]],
+        content["parameter_names"],
+    )
+    store = SimulationStore(content["format"], batches, content["has_channel_axis"], names)
+    ledger = Ledger(store, unsaved=content["unsaved"])
+    ledger.proposals = {one.key: one for one in content["proposals"]}
+    ledger.results = {one.key: one for one in content["results"]}
+    if content["folder"]:
+        ledger.folder = RunsFolder(
+            content["folder"], content["prior"].event_shape.numel(), names
+        )
+    plain = ("prior", "x_o", "noise", "seed", "first_round", "observed_like")
+    return {key: content[key] for key in plain} | {
+        "recipe": _recipe(**content["recipe"]),
+        "ledger": ledger,
+    }
+
+
+def recipe_state(recipe: Recipe) -> dict[str, Any]:
+    """The default has no options, so a study that is read back gets today's parts."""
+    kernel, is_paper = recipe.kernel, isinstance(recipe, PaperRecipe)
+    solver = [field.name for field in fields(kernel) if field.name in ("backend", "device")]
+    return {
+        "kernel": kernel,
+        "solver": {name: getattr(kernel, name) for name in solver},
+        "paper": {name: getattr(recipe, name) for name in PAPER_OPTIONS} if is_paper else None,
+    }
+
+
+def _recipe(kernel: Any, solver: dict[str, str], paper: dict[str, Any] | None) -> Recipe:
+    kernel = replace(kernel, **solver)
+    return DefaultRecipe(kernel) if paper is None else PaperRecipe(kernel, **paper)

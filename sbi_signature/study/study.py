@@ -1,0 +1,181 @@
+"""Hold the prior, the observation and the runs. Plan the next runs, and fit."""
+
+import os
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch.distributions import Distribution
+
+from sbi_signature.design.planner import plan_round, recent_theta, target_of
+from sbi_signature.diagnostics.cross_validation import diagnose
+from sbi_signature.diagnostics.report import Report
+from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
+from sbi_signature.fitting.preparing import Observed, is_trainable, prepare_problem
+from sbi_signature.fitting.problem import Problem
+from sbi_signature.parameters.priors import names_of, prepare_prior
+from sbi_signature.runtime.limits import require_count
+from sbi_signature.runtime.progress import Progress, unwatched
+from sbi_signature.runtime.seeding import draw_seed
+from sbi_signature.series.envelope import check_covers
+from sbi_signature.series.format import SeriesFormat, raw_observations
+from sbi_signature.series.noise import check_noise, noise_per_channel
+from sbi_signature.series.reading import RawSeries
+from sbi_signature.simulations.folder import Record, RunsFolder
+from sbi_signature.simulations.ledger import Ledger
+from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.theta import label_parameters
+from sbi_signature.study.state import fields_of, state_of
+
+MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.
+
+
+class Trained(NamedTuple):
+    """An estimator, with what its recipe reported and the loss on its own runs."""
+
+    estimator: KernelRatioEstimator
+    fit: Fit
+    training_loss: float
+
+
+@dataclass(eq=False, repr=False)
+class Study:
+    """It knows nothing of sbi's trainers, or of how a simulator is called.
+
+    Attributes:
+        noise: As `check_noise` returns it.
+        first_round: Runs of earlier rounds were left out of the latest fit.
+        observed_like: The observation that the latest fit cropped the runs to, if any.
+    """
+
+    prior: Distribution | None
+    recipe: Recipe
+    ledger: Ledger
+    x_o: list[RawSeries] | None = None
+    noise: Any = None
+    seed: int | None = None
+    first_round: int = 0
+    observed_like: Any = None
+    # The fit that planned the last round serves again until more runs are back.
+    _planner: tuple[int, KernelRatioEstimator | None] = field(default=(0, None), init=False)
+
+    @classmethod
+    def open(
+        cls,
+        prior: Any,
+        recipe: Recipe,
+        series_format: SeriesFormat,
+        x_o: Any = None,
+        noise: Any = None,
+        seed: int | None = None,
+        runs: str | os.PathLike[str] | None = None,
+    ) -> "Study":
+        """Check what the user gave, and read any runs that the folder holds."""
+        require_count("seed", 0 if seed is None else seed, 0)
+        study = cls(
+            None if prior is None else prepare_prior(prior),
+            recipe,
+            Ledger(SimulationStore(series_format, parameter_names=names_of(prior))),
+            None if x_o is None else raw_observations(x_o),
+            check_noise(noise),
+            seed,
+        )
+        if runs is not None:
+            size = study.required_prior("runs").event_shape.numel()
+            study.ledger.folder = RunsFolder(runs, size, names_of(prior))
+            study.ledger.sync()
+        return study
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Study(**fields_of(state))))
+
+    @property
+    def store(self) -> SimulationStore:
+        return self.ledger.store
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        size = 0 if self.prior is None else self.prior.event_shape.numel()
+        size = self.store.batches[0].theta.shape[1] if self.store.batches else size
+        return label_parameters(self.store.parameter_names, size)
+
+    @property
+    def observation(self) -> Any:
+        """`x_o` as it was read. A plain array's axes are told apart only by the simulations."""
+        is_array = self.x_o is not None and len(self.x_o) == 1 and self.x_o[0].is_plain
+        return self.x_o[0].values if self.x_o and is_array else self.x_o
+
+    def required_prior(self, purpose: str) -> Distribution:
+        if self.prior is None:
+            raise ValueError(f"{purpose} needs a prior. Pass one when you build the trainer.")
+        return self.prior
+
+    def append(self, theta: Any, x: Any, exclude_invalid: bool, round_: int) -> None:
+        """Store runs that were made elsewhere. A refusal keeps those stored before."""
+        size = None if self.prior is None else self.prior.event_shape.numel()
+        theta, names, series = self.store.read(theta, x, size)
+        self.ledger.append(theta, series, exclude_invalid, round_)
+        self.store.parameter_names = names
+
+    def check_observation(self) -> None:
+        """Hold `x_o` and its noise against the valid runs, however few they are."""
+        _, x, failed, _, _ = self.store.since(0)
+        series_format = self.store.format
+        runs = series_format.to_batch(x[~failed])
+        x_o = series_format.read_observations(self.observation, x.shape[2], runs.lengths.min())
+        check_covers(runs, series_format.to_batch(x_o))
+        if not isinstance(self.noise, str | None):
+            noise_per_channel(self.noise, series_format.channel_names, runs.values.shape[2])
+
+    def plan(self, count: int) -> list[Record]:
+        """Propose a round. The caller holds the ledger's lock "proposing"."""
+        prior, seed, estimator = self.required_prior("propose"), self._next_seed(), None
+        self.ledger.sync()
+        if self.x_o is not None and is_trainable(self.store):
+            known, estimator = self._planner
+            if known != self.store.num_runs:
+                problem = self._prepare(self.first_round, self.observed_like)
+                rows = shuffled_rows(problem.data, np.random.default_rng(seed))
+                fit = problem.fit(unwatched, rows[:MAX_PLANNING_RUNS])
+                estimator = KernelRatioEstimator.of(problem, fit, self._target)
+                self._planner = self.store.num_runs, estimator
+        records = plan_round(self.ledger, prior, count, seed, estimator, self.observation)
+        self.ledger.propose(records)
+        return records
+
+    def fit(self, progress: Progress, discard_first: bool, observed_like: Any) -> Trained:
+        """Fit from scratch. Later plans and diagnoses keep to the same options."""
+        self.ledger.sync()
+        first_round = int(discard_first and self.store.last_round > 0)
+        problem = self._prepare(first_round, observed_like)
+        for message in problem.decisions.warnings():
+            warnings.warn(message, stacklevel=3)
+        fit = problem.fit(progress)
+        self.first_round, self.observed_like = first_round, observed_like
+        estimator = KernelRatioEstimator.of(problem, fit, self._target)
+        return Trained(estimator, fit, problem.training_loss(fit))
+
+    def diagnose(self, x_o: Any, progress: Progress) -> Report:
+        prior = self.required_prior("diagnose")
+        self.ledger.sync()
+        problem = self._prepare(self.first_round, self.observed_like)
+        return diagnose(problem, prior, self.observation if x_o is None else x_o, progress)
+
+    @property
+    def _target(self) -> str:
+        return target_of(self.store, self.observation)
+
+    def _next_seed(self) -> int:
+        return draw_seed() if self.seed is None else int(self.seed)
+
+    def _prepare(self, first_round: int, observed_like: Any) -> Problem:
+        recent = recent_theta(self.ledger, self._target)
+        observed = Observed(self.observation, observed_like, self.noise, recent)
+        return prepare_problem(
+            self.store, self.prior, self.recipe, self._next_seed(), first_round, observed
+        )

@@ -1,0 +1,37 @@
+"""The record of what a fit decided, and what is read from it."""
+
+import numpy as np
+import pytest
+from helpers import OU, STANDARD_NORMAL, fit, noisy_level
+
+from sbi_signature import load
+
+
+def test_it_names_the_likelihood_that_fits_and_why_others_were_not_tried(
+    ou_estimator, tmp_path
+):
+    ou_estimator.save(tmp_path / "fit")
+    decisions = load(tmp_path / "fit").caveats.decisions
+    assert max(decisions.weights, key=decisions.weights.get) == "dynamics"
+    obstacles = {part.name: part.obstacle for part in decisions.parts}
+    assert obstacles["counts"] == "the values are not counts" and not obstacles["curve"]
+    explained, fitted = decisions.lines()
+    assert explained.startswith("Explained by an autoregression")
+    assert fitted == "Fitted to all 200 valid runs, with no noise but the simulator's own."
+    assert not decisions.warnings()
+
+
+def test_the_warnings_are_those_of_the_record(ou_data):
+    theta, x = ou_data[0][:25], ou_data[1][:25]
+    with pytest.warns(UserWarning) as caught:
+        decisions = fit(OU.prior, theta, x, x_o=1000 * x[0, :30])[1].caveats.decisions
+    assert [str(one.message) for one in caught] == decisions.warnings()
+    assert len(caught) == 3 and decisions.is_cropped and decisions.noise == "inferred"
+
+
+def test_the_training_loss_is_measured():
+    """Twelve steps of unit noise tell log(13) / 2 nats about a standard normal level."""
+    theta = STANDARD_NORMAL.sample((150,))
+    summary = fit(STANDARD_NORMAL, theta, noisy_level(theta))[0].summary
+    assert summary["training_loss"][0] == pytest.approx(-np.log(13) / 2, abs=0.4)
+    assert summary["training_loss"] != summary["validation_loss"]
