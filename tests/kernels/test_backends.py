@@ -9,7 +9,6 @@ from distributed import Client, LocalCluster, get_task_stream
 from helpers import OU, fit, log_ratio, simulate
 from test_kernels import KERNELS, walks
 
-from benchmarks.helpers.common import simulate
 from benchmarks.helpers.grid import run_grid
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.kernels import SignatureKernel
