@@ -121,9 +121,7 @@ def main(argv: list[str] | None = None) -> int:
         if args.record:  # Row by row, so that a stop loses little.
             write(args.figures, committed)
     worse = ", ".join(dict.fromkeys(failed)) or "none"
-    print(
-        f"Worse, or not recorded before: {worse}. It took {time.perf_counter() - started:.0f} s."
-    )
+    print(f"Worse or unrecorded: {worse}. It took {time.perf_counter() - started:.0f} s.")
     return int(bool(failed) and not args.record)
 
 

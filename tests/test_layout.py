@@ -13,7 +13,7 @@ LAYERS = [
     *["runtime", "parameters", "series", "simulations", "samplers", "kernels", "features"],
     "likelihoods",
     *["fitting", "estimators", "posteriors", "diagnostics", "design", "study"],
-    *["legacy", "trainers", "calibration", "tasks"],
+    *["legacy", "trainers", "workers", "calibration", "tasks"],
     *["sbibm", "__init__", "__main__"],
 ]
 WITHOUT_SBI = {

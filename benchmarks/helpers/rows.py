@@ -18,11 +18,13 @@ from sbi_signature.tasks import Task
 QUIET = {"show_progress_bars": False}
 
 
-def _scores(trained_on: Task, tested_on: Task, seed: int, fit_seed: int, **options) -> dict:
+def _scores(
+    trained_on: Task, tested_on: Task, seed: int, fit_seed: int, num_tests: int = 200, **options
+) -> dict:
     inference = SignatuRE(trained_on.prior, seed=fit_seed, **QUIET, **options)
     estimator = inference.append_simulations(*simulate(trained_on, 150, seed)).train()
     with seeded(seed + 3 * 10**6):
-        pairs = fresh_pairs(tested_on, seed, 200)
+        pairs = fresh_pairs(tested_on, seed, num_tests)
         gain, coverage = gain_and_coverage(estimator, tested_on.prior, *pairs)
     parts = "+".join(estimator.caveats.decisions.weights)
     return {"gain": gain, "coverage": coverage, "parts": parts}
@@ -34,7 +36,7 @@ def one_round(name: str, seed: int, fit_seed: int) -> dict:
 
 def unknown_noise(name: str, seed: int, fit_seed: int) -> dict:
     """The runs have no noise, and the test series have some."""
-    return _scores(CURVES[name].task(0), CURVES[name].task(), seed, fit_seed, noise="infer")
+    return _scores(CURVES[name].task(0), CURVES[name].task(), seed, fit_seed, 40, noise="infer")
 
 
 def _calibrated(simulator, prior, x_o, count: int, seed: int, fit_seed: int, **options):

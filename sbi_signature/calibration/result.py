@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_signature.calibration.failures import describe_failures
 from sbi_signature.calibration.plots import Predictive, plot_calibration
 from sbi_signature.calibration.summary import Interval, Summary, is_still_moving
 from sbi_signature.design.targeting import QUANTILES
@@ -37,9 +38,10 @@ class Calibration:
     inference: KernelTrainer
     _history: dict[int, np.ndarray]
     _counts: tuple[int, int]
+    _remarks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, inference: KernelTrainer, seed: int) -> "Calibration":
+    def of(cls, inference: KernelTrainer, seed: int, remarks: list[str]) -> "Calibration":
         with seeded(seed):
             posterior = inference.build_posterior(sample_with="importance")
             samples = posterior.sample((NUM_SAMPLES,))
@@ -49,7 +51,8 @@ class Calibration:
         history = {one.num_known: one.belief for one in mine if one.belief is not None}
         history[store.num_runs] = np.quantile(samples, QUANTILES, 0)
         counts = store.num_runs, store.num_runs - store.num_valid
-        return cls(samples, posterior, inference, dict(sorted(history.items())), counts)
+        said = *describe_failures(study_of(inference)), *remarks
+        return cls(samples, posterior, inference, dict(sorted(history.items())), counts, said)
 
     def summary(self) -> Summary:
         """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
@@ -74,6 +77,7 @@ class Calibration:
             is_still_moving(list(self._history.values())),
             {self._channel(c): Interval.of(one.sd) for c, one in noise.items()},
             (
+                *self._remarks,
                 *remarks,
                 "The runs were chosen for this x_o, and the posterior holds for it alone.",
             ),

@@ -1,10 +1,13 @@
 """Turn what the ledger holds into the next round's proposals."""
 
+from itertools import compress
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.design.coverage import box_of, explored_boxes, is_inside, is_new, new_share
 from sbi_signature.design.filling import space_filling
 from sbi_signature.design.targeting import around_posterior, scattered
 from sbi_signature.estimators.ratio import KernelRatioEstimator
@@ -28,12 +31,16 @@ def target_of(store: SimulationStore, x_o: object) -> str:
     return digest(store.format.read_observations(x_o, tally.num_channels, tally.min_steps))
 
 
-def recent_theta(ledger: Ledger, target: str) -> np.ndarray | None:
-    """The finished runs of the last rounds that were chosen for this observation."""
-    mine = sorted(
-        (r for r in ledger.results.values() if target and r.target == target),
-        key=lambda r: r.key,
-    )
+def recent_theta(ledger: Ledger, target: str, prior: Distribution | None) -> np.ndarray | None:
+    """The finished runs of the last rounds that were chosen for this observation.
+
+    Those from before a changed prior was explored, or outside it, no longer mark its posterior.
+    """
+    results = sorted(ledger.results.values(), key=lambda r: r.key)
+    explored = max((r.key for r in results if r.box is not None and r.round), default="")
+    mine = [r for r in results if target and r.target == target and r.key > explored]
+    if mine and prior is not None:
+        mine = list(compress(mine, is_inside(prior, np.array([r.theta for r in mine]))))
     if not mine or len(mine) < (
         count := max(MIN_RECENT, RECENT_PER_PARAMETER * len(mine[0].theta))
     ):
@@ -53,13 +60,21 @@ def plan_round(
     # Counting from the ledger makes the same call give new theta while others are pending.
     earlier = [*ledger.proposals, *(result.proposal for result in ledger.results.values())]
     first = 1 + max((int(key.partition("-")[0]) for key in earlier if key), default=-1)
-    belief, round_, target = None, 0, ""
+    belief, box, target = None, None, ""
+    later = 1 + max(
+        [ledger.store.last_round, *(one.round for one in ledger.proposals.values())]
+    )
     with (
         seeded(int(np.random.SeedSequence([seed, first]).generate_state(1)[0])),
         torch.no_grad(),
     ):
         if estimator is None:
-            theta = space_filling(prior, count, first, seed)
+            theta, box, round_ = space_filling(prior, count, first, seed), box_of(prior), 0
+            boxes = explored_boxes(list(ledger.proposals.values()))
+            if share := new_share(prior, boxes):
+                points = space_filling(prior, int(2 * count / share), first, seed)
+                order = np.argsort(~is_new(prior, points, boxes), kind="stable")
+                theta, round_ = points[order[:count]], later
         else:
             model = estimator.model
 
@@ -75,14 +90,11 @@ def plan_round(
                 potential, log_valid, prior, count, ledger.store.num_valid
             )
             every = ledger.store.since(0).theta
-            recent = recent_theta(ledger, estimator.caveats.target)
+            every = every[is_inside(prior, every)]
+            recent = recent_theta(ledger, estimator.caveats.target, prior)
             before = torch.from_numpy(every if recent is None else recent).float()
             theta = scattered(theta, before, torch.from_numpy(every[:100]), prior)
-            rounds = [
-                ledger.store.last_round,
-                *(one.round for one in ledger.proposals.values()),
-            ]
-            round_, target = 1 + max(rounds), estimator.caveats.target
+            round_, target = later, estimator.caveats.target
     start, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), ledger.store.num_runs
     return [
         Record(
@@ -95,6 +107,7 @@ def plan_round(
             belief,
             known,
             f"{first:07d}",
+            box=box,
         )
         for index, row in enumerate(snap(prior, theta).numpy(), first)
     ]

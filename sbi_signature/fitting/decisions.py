@@ -37,6 +37,7 @@ class Decisions:
         noise: "none", "given" or "inferred".
         inferred_because: What the runs left unexplained, if `noise="auto"` chose to infer.
         are_identical: Whether all runs gave the same series.
+        unexplored_share: Of a prior that changed, the part that no runs were sent to.
         parts: What the recipe tried or passed over. The paper's recipe has none.
     """
 
@@ -47,6 +48,7 @@ class Decisions:
     noise: str = "none"
     inferred_because: str = ""
     are_identical: bool = False
+    unexplored_share: float = 0.0
     parts: tuple[Part, ...] = ()
 
     @property
@@ -61,6 +63,12 @@ class Decisions:
                 f"Only {self.num_valid} valid simulations: so few can give an overconfident "
                 "posterior. Take it as a first look, and add simulations: 50 or more is "
                 "advisable."
+            )
+        if self.unexplored_share:
+            said.append(
+                f"{self.unexplored_share:.0%} of the prior lies outside the one that the runs "
+                "were chosen under, so the posterior knows nothing there. Spend more runs: the "
+                "next go to that part."
             )
         if self.cropped_because:
             said.append(

@@ -115,12 +115,8 @@ def prepare_problem(
         problem = _focused(problem, observed.recent)
     problem = _matched(problem, observed, store)
     problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
-    problem = _decided(problem, are_identical=all_identical(problem.data.series))
+    problem = problem.decided(are_identical=all_identical(problem.data.series))
     return _with_noise(problem, observed)
-
-
-def _decided(problem: Problem, **decisions: Any) -> Problem:
-    return replace(problem, decisions=replace(problem.decisions, **decisions))
 
 
 def _focused(problem: Problem, recent: np.ndarray) -> Problem:
@@ -131,7 +127,7 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     data = replace(
         data[inside], scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside])
     )
-    problem = _decided(problem, num_used=len(data.theta))
+    problem = problem.decided(num_used=len(data.theta))
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
 
 
@@ -143,7 +139,7 @@ def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Pr
         try:
             problem.envelope.admit(template, problem.format.label)
         except CoversLessError as error:
-            like, problem = observed.x_o, _decided(problem, cropped_because=error.cause)
+            like, problem = observed.x_o, problem.decided(cropped_because=error.cause)
     if like is None:
         return problem
     template, has_stamps = problem.read(like), problem.format.time_channel is not None
@@ -151,7 +147,7 @@ def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Pr
     _, steps, channels = template.values.shape
     x_shape = store.as_given(np.empty((0, steps, channels + has_stamps))).shape[1:]
     data = replace(problem.data, series=series, clean=series)
-    return replace(_decided(problem, is_cropped=True), data=data, x_shape=x_shape)
+    return replace(problem.decided(is_cropped=True), data=data, x_shape=x_shape)
 
 
 def _with_noise(problem: Problem, observed: Observed) -> Problem:
@@ -161,7 +157,7 @@ def _with_noise(problem: Problem, observed: Observed) -> Problem:
     if isinstance(noise, str) and noise == "auto":
         complaint = None if x_o is None else _unexplained(problem, x_o)
         noise = complaint and "infer"
-        problem = _decided(problem, inferred_because=complaint or "")
+        problem = problem.decided(inferred_because=complaint or "")
     if noise is None:
         return problem
     rng, spread = np.random.default_rng([problem.seed, 1]), None
@@ -174,7 +170,7 @@ def _with_noise(problem: Problem, observed: Observed) -> Problem:
         sd = noise_per_channel(noise, problem.format.channel_names, data.clean.values.shape[2])
         noisy = add_known_noise(data.clean[order], sd, rng)
     return replace(
-        _decided(problem, noise="given" if spread is None else "inferred"),
+        problem.decided(noise="given" if spread is None else "inferred"),
         data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
     )
 

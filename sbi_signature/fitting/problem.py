@@ -46,6 +46,9 @@ class Problem:
     parameter_names: Names = None
     region: Region | None = None
 
+    def decided(self, **decisions: Any) -> "Problem":
+        return replace(self, decisions=replace(self.decisions, **decisions))
+
     def fit(self, progress: Progress, rows: Any = slice(None)) -> Fit:
         """Fit to the valid simulations, or to some rows of them."""
         data, rng = self.data[rows], np.random.default_rng(self.seed)

@@ -17,7 +17,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.cache
-    def dispatcher() -> Callable[..., Any]:
+    def dispatcher() -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit(cache=True, **options)(function)
@@ -26,7 +26,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return dispatcher()(*args)
+        try:
+            return dispatcher()(*args)
+        except Exception:
+            # A damaged cache fails in many ways. Any other error will simply come again.
+            dispatcher.cache_clear()
+            dispatcher().recompile()  # It has compiled nothing, so this only empties its cache.
+            return dispatcher()(*args)
 
     return call
 

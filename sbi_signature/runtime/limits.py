@@ -13,6 +13,10 @@ MAX_PAPER_BYTES = 8e9
 MIN_SIMULATIONS = 10
 
 
+class TooLargeError(ValueError):
+    """A size past our limits. It is never the fault of a run."""
+
+
 def check_size(shape: tuple[int, ...], num_parameters: int = 1) -> None:
     """Check simulations of shape `(N, T, d)` against the limits of every recipe."""
     count, steps, channels = shape
@@ -34,7 +38,7 @@ def check_size(shape: tuple[int, ...], num_parameters: int = 1) -> None:
             seconds = 3e-6 * values + 2e-4 * count * (channels + num_parameters**2)
             seconds += 2 * num_parameters
             memory = 6e8 + 30 * values + 8e4 * count + 30 * count * channels**2
-            raise ValueError(
+            raise TooLargeError(
                 f"Got {size:,} {what}; the limit is {limit:,}. Training would take "
                 f"about {_cost(seconds, memory)}. {fix}."
             )

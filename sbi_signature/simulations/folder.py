@@ -8,24 +8,23 @@ import io
 import json
 import os
 import warnings
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from sbi_signature.runtime.files import write_atomically
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.reading import RawSeries
+from sbi_signature.simulations.locks import Locks
 from sbi_signature.simulations.theta import Names
 
-FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 1
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, LookupError, TypeError)
+FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 2
+HEADER_FIELDS = (
+    *("key", "round", "proposal", "target", "seed", "num_known", "batch", "error"),
+    *("cause", "is_valid", "simulator"),  # Since version 2.
+)
 
 
 @saved("Record")
@@ -41,7 +40,11 @@ class Record:
         belief: `(3, P)` the 5%, 50% and 95% quantiles of the posterior that chose theta.
         num_known: The finished runs behind that posterior.
         batch: Shared by the theta that were proposed together.
-        error: Why the run failed, if it raised.
+        error: The traceback of a failed run, or what else is known of it.
+        box: `(2, P)` the bounds of the prior that theta was to fill, if it was.
+        cause: Why the run failed, in a few words.
+        is_valid: Whether the call that stored or read it could use it. None if unknown.
+        simulator: The name of the fingerprint of the simulator that made it, if known.
     """
 
     key: str
@@ -55,6 +58,10 @@ class Record:
     batch: str = ""
     series: RawSeries | None = None
     error: str = ""
+    box: np.ndarray | None = None
+    cause: str = ""
+    is_valid: bool | None = None
+    simulator: str = ""
 
     @property
     def has_data(self) -> bool:
@@ -66,78 +73,90 @@ class RunsFolder:
 
     def __init__(self, path: str | os.PathLike[str], size: int, names: Names) -> None:
         self.path, self.size, self.names = Path(path).expanduser().absolute(), size, names
+        self.locks = Locks(self.path / "locks")
         self.seen: set[str] = set()
+        self._listed: dict[str, int] = {}  # When each subfolder last changed, as far as known.
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(
                 f"runs={os.fspath(path)!r} is a file. Expected a folder, or a new name."
             )
 
     def file_of(self, record: Record) -> Path:
-        return (
-            self.path
-            / ("proposed" if record.series is None else "results")
-            / f"{record.key}.npz"
-        )
+        kind = "proposed" if record.series is None else "results"
+        return self.path / kind / f"{record.key}.npz"
+
+    def report_of(self, result: Record) -> Path:
+        """A failure as text, for people. Nothing reads it back."""
+        return self.path / "failures" / f"{result.key}.txt"
 
     def write(self, record: Record) -> None:
         header = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "parameters": self.names}
-        header |= {name: getattr(record, name) for name in _PLAIN_FIELDS}
-        arrays = {"theta": record.theta, "belief": record.belief}
+        header |= {name: getattr(record, name) for name in HEADER_FIELDS}
+        arrays = {"theta": record.theta, "belief": record.belief, "box": record.box}
         if (series := record.series) is not None:
             header |= {"channels": series.names, "date_column": series.date_column}
             arrays |= {"x": series.values, "times": series.times}
         path, data = self.file_of(record), io.BytesIO()
-        kept: dict[str, Any] = {
-            name: array for name, array in arrays.items() if array is not None
-        }
-        np.savez(data, header=np.array(json.dumps(header)), **kept)
+        kept: dict[str, Any] = {name: a for name, a in arrays.items() if a is not None}
+        np.savez(data, header=np.array(json.dumps(header | {"arrays": list(kept)})), **kept)
+        was_known = self._listed.get(path.parent.name) == _changed_at(path.parent)
+        self._write(path, data.getvalue())
+        self.seen.add(str(path))
+        if was_known:
+            self._listed[path.parent.name] = _changed_at(path.parent)
+        if record.error:
+            values = record.theta.tolist()
+            theta = dict(zip(self.names, values, strict=True)) if self.names else values
+            text = f"theta = {theta}\nseed = {record.seed}\n\n{record.error}\n"
+            self._write(self.report_of(record), text.encode(errors="backslashreplace"))
+
+    def _write(self, path: Path, data: bytes) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, data.getvalue())
+            write_atomically(path, data)
         except OSError as error:
             raise OSError(
                 error.errno,
                 f"Cannot write {path}: {error.strerror or error}. The runs saved before are "
                 "safe. Free some space or mend the folder, and call again",
             ) from error
-        self.seen.add(str(path))
 
     def remove(self, record: Record) -> None:
-        self.file_of(record).unlink(missing_ok=True)
-        self.seen.discard(str(self.file_of(record)))
+        for path in (self.file_of(record), self.report_of(record)):
+            path.unlink(missing_ok=True)
+            self.seen.discard(str(path))
 
-    def read_new(self) -> list[Record]:
-        """The records that other processes, or earlier ones, have written."""
-        records = {}
+    def read_new(self, trust_clock: bool = False) -> list[Record]:
+        """The records that other processes, or earlier ones, have written.
+
+        With `trust_clock`, a subfolder is listed only if its time has changed. That costs
+        nothing as it grows, but may miss a file until the next full listing.
+        """
+        records, listed = {}, {}
         for kind in ("proposed", "results"):
-            for path in sorted((self.path / kind).glob("[!.]*.npz")):
-                if str(path) not in self.seen:
-                    records[str(path)] = self._read(path)
+            listed[kind] = _changed_at(self.path / kind)
+            if not (trust_clock and listed[kind] == self._listed.get(kind)):
+                for path in sorted((self.path / kind).glob("[!.]*.npz")):
+                    if str(path) not in self.seen:
+                        records[str(path)] = self._read(path)
         self.seen.update(records)  # Only now: a refused file must be refused again.
+        self._listed = listed
         return [record for record in records.values() if record is not None]
+
+    def read_again(self) -> None:
+        self.seen, self._listed = set(), {}
 
     def _read(self, path: Path) -> Record | None:
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = json.loads(str(arrays["header"]))
-            if is_known := header["version"] <= FORMAT_VERSION:
-                fields = {name: header[name] for name in _PLAIN_FIELDS}
-                record = Record(theta=arrays["theta"], belief=arrays.get("belief"), **fields)
-                if "x" in arrays:
-                    channels = header["channels"] and tuple(header["channels"])
-                    series = RawSeries(
-                        arrays["x"], channels, arrays.get("times"), header["date_column"]
-                    )
-                    record = replace(record, series=series)
-        except DAMAGE as error:
+            header, record = _parse(path)
+        except Exception as error:  # zipfile, zlib and NumPy each fail in several ways.
             warnings.warn(
                 f"{path} is damaged ({error!r}) and is left out. No other run is lost. "
                 "Delete it to end this warning.",
                 stacklevel=2,
             )
             return None
-        if not is_known:
+        if record is None:
             raise ValueError(
                 f"{path} has format version {header['version']}, and this release reads "
                 f"up to {FORMAT_VERSION}. Upgrade sbi_signature."
@@ -154,24 +173,55 @@ class RunsFolder:
         if not (names and self.names):
             return record
         order = [names.index(name) for name in self.names]
-        belief = None if record.belief is None else record.belief[:, order]
-        return replace(record, theta=record.theta[order], belief=belief)
+        belief, box = (None if a is None else a[:, order] for a in (record.belief, record.box))
+        return replace(record, theta=record.theta[order], belief=belief, box=box)
 
-    @contextmanager
-    def lock(self, name: str, wait: bool) -> Iterator[bool]:
-        """Whether this process holds the lock. The system frees it if the process dies."""
-        (self.path / "locks").mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:
-            is_held = True
-            try:
-                stack.enter_context(
-                    filelock.FileLock(self.path / "locks" / name, -1 if wait else 0)
-                )
-            except filelock.Timeout:
-                is_held = False
-            except NotImplementedError:
-                pass  # A file system without locks: at worst, a run is done twice.
-            yield is_held
+    def write_fingerprint(self, name: str, entries: dict[str, str]) -> None:
+        self._write(self.path / "simulators" / f"{name}.json", json.dumps(entries).encode())
+
+    def read_fingerprint(self, name: str) -> dict[str, str]:
+        path = self.path / "simulators" / f"{name}.json"
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            warnings.warn(
+                f"{path} is damaged ({error!r}), so an edit of the simulator may go unnoticed.",
+                stacklevel=2,
+            )
+            return {}
+
+    def in_flight(self) -> set[str]:
+        """The keys of the runs that were going in a caller's own process when it died."""
+        return {path.name for path in (self.path / "started").glob("*")}
+
+    def mark_in_flight(self, key: str, is_going: bool) -> None:
+        path = self.path / "started" / key
+        if is_going:
+            path.parent.mkdir(exist_ok=True)
+            path.touch()
+        else:
+            path.unlink(missing_ok=True)
 
 
-_PLAIN_FIELDS = ("key", "round", "proposal", "target", "seed", "num_known", "batch", "error")
+def _changed_at(folder: Path) -> int:
+    return folder.stat().st_mtime_ns if folder.exists() else 0
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], Record | None]:
+    """The header, and the record unless its version is too new."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        if member := archive.zip.testzip():
+            raise ValueError(f"the checksum of {member} is wrong")
+        arrays = dict(archive)
+    header = json.loads(str(arrays["header"]))
+    if header["version"] > FORMAT_VERSION:
+        return header, None
+    if not set(header.get("arrays", ())) <= set(arrays) or "parameters" not in header:
+        raise ValueError("a part is missing")
+    fields = {name: header[name] for name in HEADER_FIELDS if name in header}
+    fields |= {name: arrays.get(name) for name in ("belief", "box")}
+    if path.parent.name == "results":
+        channels = header["channels"] and tuple(header["channels"])
+        times, place = arrays.get("times"), header["date_column"]
+        fields["series"] = RawSeries(arrays["x"], channels, times, place)
+    return header, Record(theta=arrays["theta"], **fields)

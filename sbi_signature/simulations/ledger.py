@@ -4,16 +4,15 @@ import warnings
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from sbi_signature.runtime.limits import MIN_SIMULATIONS
+from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
 from sbi_signature.series.reading import FAILED, RawSeries, digest
 from sbi_signature.simulations.folder import Record, RunsFolder
+from sbi_signature.simulations.matching import ProposalMatcher
 from sbi_signature.simulations.store import SimulationStore
-
-# A theta that went through a text file keeps six digits, or six decimals.
-RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-5, 6e-7
 
 
 @dataclass
@@ -28,6 +27,7 @@ class Ledger:
     proposals: dict[str, Record] = field(default_factory=dict)
     results: dict[str, Record] = field(default_factory=dict)
     unsaved: list[Record] = field(default_factory=list)
+    _matcher: ProposalMatcher = field(default_factory=ProposalMatcher)
 
     @property
     def pending(self) -> list[Record]:
@@ -35,37 +35,44 @@ class Ledger:
         return [self.proposals[key] for key in sorted(self.proposals.keys() - answered)]
 
     def lock(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
-        return nullcontext(True) if self.folder is None else self.folder.lock(name, wait)
+        return nullcontext(True) if self.folder is None else self.folder.locks.hold(name, wait)
 
-    def sync(self) -> None:
+    def sync(self, trust_clock: bool = False) -> None:
         """Take in what others have added to the folder."""
-        records = self.folder.read_new() if self.folder else []
-        tables = [one.series for one in records if one.series and not one.series.is_plain]
+        if self.folder is None:
+            return
+        records = self.folder.read_new(trust_clock)
+        results = [one for one in records if one.series and one.key not in self.results]
+        tables = [one.series for one in results if one.series and not one.series.is_plain]
         if tables and not self.store.num_valid:  # Together they show the calendar best.
             self.store.format = self.store.format.learned_from(tables, is_first=True)
-        if not self.store.num_valid:
-            self._check_readable([one for one in records if one.has_data])
-        for record in records:
-            if record.series is None:
-                self.proposals[record.key] = record
-            else:
-                self._keep(record)
+        try:
+            self._check_readable([one for one in results if one.has_data])
+        except ValueError:
+            self.folder.read_again()  # They must be refused again.
+            raise
+        self.proposals |= {one.key: one for one in records if one.series is None}
+        for result in results:
+            self._keep(result)
 
     def _check_readable(self, stored: list[Record]) -> None:
-        """Refuse options under which all the stored series would count as failed runs."""
-        errors = []
-        for one in stored:
+        """Refuse options under which good runs would count as failed.
+
+        Version 1 did not note which were good, so there it takes many, all unreadable.
+        """
+        errors: dict[bool | None, list[ValueError]] = {True: [], None: []}
+        for one in (one for one in stored if one.is_valid in errors):
             try:
                 self.store.check(one.theta[None], [one.series or FAILED], exclude=False)
-                return
             except ValueError as error:
-                errors.append(error)
-        if self.folder is not None and len(errors) >= MIN_SIMULATIONS:
-            self.folder.seen.clear()  # They must be refused again.
+                errors[one.is_valid].append(error)
+        is_hopeless = not self.store.num_valid and len(errors[None]) == len(stored)
+        lost = errors[True] or errors[None] * (is_hopeless and len(stored) >= MIN_SIMULATIONS)
+        if lost and self.folder is not None:
             raise ValueError(
-                f"None of the {len(errors)} series in {self.folder.path} can be read with "
+                f"{len(lost)} of the series in {self.folder.path} cannot be read with "
                 "these options. They are kept. Pass the options that they were made with, "
-                f"or use another folder. The first was refused as follows.\n\n{errors[0]}"
+                f"or use another folder. The first was refused as follows.\n\n{lost[0]}"
             )
 
     def propose(self, records: list[Record]) -> None:
@@ -74,37 +81,28 @@ class Ledger:
                 self.folder.write(record)
             self.proposals[record.key] = record
 
-    def finish(self, proposal: Record, series: RawSeries, error: str = "") -> Record:
+    def finish(self, proposal: Record, series: RawSeries, **labels: Any) -> Record:
         """Record the result of a proposal that this process ran."""
-        result = _answer(proposal, series, error)
+        result = replace(_answer(proposal, series), **labels)
         self._accept([result])
-        return result
+        return replace(self.results[result.key], series=series)
 
     def append(
         self, theta: np.ndarray, series: list[RawSeries], exclude: bool, round_: int
     ) -> None:
         """Record runs made elsewhere. One that was recorded before counts once."""
-        self.sync()
+        self.sync(trust_clock=True)
         if self.folder is None and not self.proposals:
             self.store.add(theta, series, exclude, round_)
             return
         series_format, padded, _ = self.store.check(theta, series, exclude)
         if padded.size:
             self.store.format = series_format  # The whole batch shows the calendar best.
-        proposals, waiting = list(self.proposals.values()), {one.key for one in self.pending}
-        proposed = np.array([one.theta for one in proposals]).reshape(-1, theta.shape[1])
-        slack = RELATIVE_ROUNDING * np.abs(proposed) + 1e-38
-        if proposals:
-            slack += np.minimum(ABSOLUTE_ROUNDING, 0.01 * np.ptp(proposed, axis=0))
         results, occurrences = [], Counter[str]()
-        for row, one in zip(theta, series, strict=True):
-            misses = (np.abs(proposed - row) / slack).max(1)
-            if proposals and misses.min() <= 1:
-                # Whole-number parameters can be proposed more than once.
-                same = [proposals[i] for i in np.flatnonzero(misses == misses.min())]
-                proposal = next((each for each in same if each.key in waiting), same[0])
-                waiting.discard(proposal.key)
-                results.append(_answer(proposal, one))
+        matches = self._matcher.match(theta, self.proposals, self.results)
+        for row, one, proposal in zip(theta, series, matches, strict=True):
+            if proposal is not None:
+                results.append(replace(_answer(proposal, one), theta=row))
             else:
                 name = digest(row, one.values, one.times)
                 occurrences[name] += 1
@@ -119,33 +117,43 @@ class Ledger:
             if self.folder is not None:
                 self.folder.remove(result)
             del self.results[result.key]
+        self._matcher = ProposalMatcher()
         self.store.remove({result.key for result in failures})
 
     def _accept(self, results: list[Record]) -> None:
-        new = [result for result in results if self._keep(result)]
-        if self.folder is not None:
-            self.unsaved += new
+        try:
+            for result in (one for one in results if one.key not in self.results):
+                self.unsaved.append(result)  # Even one past our limits is saved.
+                self.unsaved[-1] = self._keep(result)
+        finally:
             while self.unsaved:
-                self.folder.write(self.unsaved[0])
+                if self.folder is not None:
+                    self.folder.write(self.unsaved[0])
                 del self.unsaved[0]
 
-    def _keep(self, result: Record) -> bool:
-        if result.key in self.results:
-            return False
-        labels = True, result.round, result.key
+    def _keep(self, result: Record) -> Record:
+        """Add it to the store, and return it with the verdict on it."""
+        labels, before = (True, result.round, result.key), self.store.num_valid
         try:
             self.store.add(result.theta[None], [result.series or FAILED], *labels)
+        except TooLargeError:
+            raise
         except ValueError as error:
             warnings.warn(
                 f"Run {result.key} counts as failed, since it cannot be used: {error}",
                 stacklevel=2,
             )
             self.store.add(result.theta[None], [FAILED], *labels)
-            result = replace(result, error=str(error))
+            result = replace(result, cause="returned what cannot be used", error=str(error))
+        if self.store.num_valid > before:
+            result = replace(result, is_valid=True, cause="", error="")
+        else:
+            cause = "raised an error" if result.error else "returned None, NaN or Inf"
+            result = replace(result, is_valid=False, cause=result.cause or cause)
         self.results[result.key] = replace(result, series=None)
-        return True
+        return result
 
 
-def _answer(proposal: Record, series: RawSeries, error: str = "") -> Record:
+def _answer(proposal: Record, series: RawSeries) -> Record:
     key = f"{proposal.key}-{digest(series.values, series.times)[:8]}"
-    return replace(proposal, key=key, proposal=proposal.key, series=series, error=error)
+    return replace(proposal, key=key, proposal=proposal.key, series=series)

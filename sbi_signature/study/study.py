@@ -1,13 +1,17 @@
 """Hold the prior, the observation and the runs. Plan the next runs, and fit."""
 
+import math
 import os
 import warnings
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch.distributions import Distribution
 
+from sbi_signature.design.coverage import explored_boxes, is_inside, is_new, new_share
 from sbi_signature.design.planner import plan_round, recent_theta, target_of
 from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
@@ -16,7 +20,7 @@ from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
 from sbi_signature.fitting.preparing import Observed, is_trainable, prepare_problem
 from sbi_signature.fitting.problem import Problem
 from sbi_signature.parameters.priors import names_of, prepare_prior
-from sbi_signature.runtime.limits import require_count
+from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.series.envelope import check_covers
@@ -110,6 +114,29 @@ class Study:
         is_array = self.x_o is not None and len(self.x_o) == 1 and self.x_o[0].is_plain
         return self.x_o[0].values if self.x_o and is_array else self.x_o
 
+    @property
+    def pending(self) -> list[Record]:
+        """Proposed and not back. Any that a narrower prior has ruled out are left out."""
+        waiting = self.ledger.pending
+        if self.prior is None or not waiting:
+            return waiting
+        return list(
+            compress(waiting, is_inside(self.prior, np.array([r.theta for r in waiting])))
+        )
+
+    def unexplored_share(self) -> float:
+        """Of a prior that has changed since the finished runs were chosen."""
+        results = list(self.ledger.results.values())
+        if self.prior is None or not (boxes := explored_boxes(results)):
+            return 0.0
+        given = np.array([one.theta for one in results if not one.proposal])
+        if (
+            len(given)
+            and is_new(self.prior, torch.tensor(given), boxes).sum() >= MIN_SIMULATIONS
+        ):
+            return 0.0  # The user has been there with runs of their own.
+        return new_share(self.prior, boxes)
+
     def required_prior(self, purpose: str) -> Distribution:
         if self.prior is None:
             raise ValueError(f"{purpose} needs a prior. Pass one when you build the trainer.")
@@ -122,10 +149,20 @@ class Study:
         self.ledger.append(theta, series, exclude_invalid, round_)
         self.store.parameter_names = names
 
-    def check_observation(self) -> None:
+    def check_size(self, budget: int) -> None:
+        """Refuse at once what `x_o` and the prior show to be past the limits."""
+        values = self.x_o[0].values if self.x_o else np.zeros(1)
+        shape = [size for size in values.shape[-2:] if size > 1] or [1]
+        # The axes of a plain array are not yet known, so this takes the kindest reading.
+        steps, others = max(shape), math.prod(shape) // max(shape)
+        is_plain = not self.x_o or self.x_o[0].is_plain
+        check_size((budget, steps, 1 if is_plain else others), len(self.parameter_names))
+
+    def check_observation(self, budget: int) -> None:
         """Hold `x_o` and its noise against the valid runs, however few they are."""
         _, x, failed, _, _ = self.store.since(0)
         series_format = self.store.format
+        check_size((budget, *x.shape[1:]))
         runs = series_format.to_batch(x[~failed])
         x_o = series_format.read_observations(self.observation, x.shape[2], runs.lengths.min())
         check_covers(runs, series_format.to_batch(x_o))
@@ -136,7 +173,7 @@ class Study:
         """Propose a round. The caller holds the ledger's lock "proposing"."""
         prior, seed, estimator = self.required_prior("propose"), self._next_seed(), None
         self.ledger.sync()
-        if self.x_o is not None and is_trainable(self.store):
+        if self.x_o is not None and self._is_explored():
             known, estimator = self._planner
             if known != self.store.num_runs:
                 problem = self._prepare(self.first_round, self.observed_like)
@@ -166,6 +203,16 @@ class Study:
         problem = self._prepare(self.first_round, self.observed_like)
         return diagnose(problem, prior, self.observation if x_o is None else x_o, progress)
 
+    def _is_explored(self) -> bool:
+        """Whether the runs cover this prior well enough for a fit to choose the next."""
+        prior = self.required_prior("propose")
+        if not is_trainable(self.store) or self.unexplored_share():
+            return False
+        theta = np.vstack([batch.theta for batch in self.store.batches])
+        return bool(
+            is_inside(prior, theta).sum() >= max(len(theta) // 50, MIN_SIMULATIONS // 2)
+        )
+
     @property
     def _target(self) -> str:
         return target_of(self.store, self.observation)
@@ -174,8 +221,9 @@ class Study:
         return draw_seed() if self.seed is None else int(self.seed)
 
     def _prepare(self, first_round: int, observed_like: Any) -> Problem:
-        recent = recent_theta(self.ledger, self._target)
+        recent = recent_theta(self.ledger, self._target, self.prior)
         observed = Observed(self.observation, observed_like, self.noise, recent)
-        return prepare_problem(
+        problem = prepare_problem(
             self.store, self.prior, self.recipe, self._next_seed(), first_round, observed
         )
+        return problem.decided(unexplored_share=self.unexplored_share())

@@ -21,6 +21,7 @@ from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.progress import progress_bar
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.series.format import SeriesFormat
+from sbi_signature.simulations.matching import TOO_FEW_DIGITS, are_alike_in_six_digits
 from sbi_signature.study.study import Study, Trained
 from sbi_signature.trainers.sbi_private import SbiHooks, set_estimator, tracker_of
 
@@ -108,7 +109,7 @@ class KernelTrainer(SbiHooks, NRE_A):
     def pending(self) -> Tensor:
         """The theta `(n, P)` that were proposed and have not come back."""
         self._study.ledger.sync()
-        theta = np.array([one.theta for one in self._study.ledger.pending], np.float32)
+        theta = np.array([one.theta for one in self._study.pending], np.float32)
         return torch.from_numpy(theta.reshape(len(theta), len(self.parameter_names)))
 
     def propose(self, num_simulations: int) -> Tensor:
@@ -120,7 +121,10 @@ class KernelTrainer(SbiHooks, NRE_A):
         require_count("num_simulations", num_simulations, 1, MAX_SIMULATIONS)
         with self._study.ledger.lock("proposing"):
             proposals = self._study.plan(num_simulations)
-        return torch.from_numpy(np.stack([one.theta for one in proposals]))
+        theta = np.stack([one.theta for one in proposals])
+        if are_alike_in_six_digits(np.array([one.theta for one in self._study.ledger.pending])):
+            warnings.warn(TOO_FEW_DIGITS, stacklevel=2)
+        return torch.from_numpy(theta)
 
     @staticmethod
     def _make_kernel(backend: str, device: str) -> SignatureKernel | K2Kernel:

@@ -184,7 +184,7 @@ def test_by_hand_runs_come_back_late_twice_or_never(trainer):
         rounded[5:9], x[5:9]
     )
     assert torch.equal(inference.pending, theta[:5])
-    assert torch.equal(inference.get_simulations()[0], theta[5:])
+    assert torch.equal(inference.get_simulations()[0], torch.tensor(rounded[5:]).float())
     later = torch.cat([inference.propose(8), inference.propose(8)])
     assert len(later.unique(dim=0)) == 16 and len(inference.pending) == 21
     inference.append_simulations(later, results(later))

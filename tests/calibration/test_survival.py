@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -15,7 +16,18 @@ import torch
 from distributed import Client, LocalCluster, get_task_stream
 from helpers import FIXTURES
 from scipy import stats
-from simulators import PRIOR, QUIET, X_O, line, logged, run
+from simulators import (
+    EXACT_MEAN,
+    EXACT_SD,
+    PRIOR,
+    QUIET,
+    X_O,
+    have_ended,
+    line,
+    logged,
+    run,
+    treacherous,
+)
 
 from sbi_signature import SignatuRE
 from sbi_signature.trainers.kernel import study_of
@@ -86,8 +98,8 @@ def test_ctrl_c_and_a_lost_worker_leave_runs_pending(tmp_path):
     with pytest.raises(KeyboardInterrupt) as caught:
         run(interrupted, runs=tmp_path)
     assert len(caught.value.inference.pending) == 12
-    with pytest.raises(RuntimeError, match="worker") as caught:
-        run(lambda theta: os._exit(1), runs=tmp_path, num_workers=2)
+    with pytest.raises(RuntimeError, match="worker was stopped") as caught:
+        run(lambda theta: os.kill(os.getpid(), signal.SIGTERM), runs=tmp_path, num_workers=2)
     assert len(caught.value.inference.pending) == 12
     assert run(runs=tmp_path).summary().num_failed == 0
 
@@ -210,3 +222,35 @@ def test_runs_that_a_forgotten_option_failed_serve_the_next_call(tmp_path):
     with pytest.raises(RuntimeError, match="allow_missing=True"):
         run(gappy, runs=tmp_path)
     assert len(SignatuRE(PRIOR, runs=tmp_path, allow_missing=True).get_simulations()[0]) == 15
+
+
+def test_hangs_crashes_and_kills_of_the_caller_lose_and_repeat_no_finished_run(tmp_path):
+    log, runs = str(tmp_path / "log"), tmp_path / "runs"
+    options = f"runs={str(runs)!r}, num_workers=2, timeout=2"
+    assert start(f"run(treacherous({log!r}, os.getpid()), 75, {options})").wait() == -9
+    before, calls = contents(runs), np.loadtxt(log, int)
+    assert have_ended(calls[:, 1])  # Its workers went with it, the one that hangs too.
+    finished = {
+        one.seed for one in study_of(SignatuRE(PRIOR, runs=runs)).ledger.results.values()
+    }
+    result = run(treacherous(log, None), 75, runs=runs, num_workers=2, timeout=2)
+    later = np.loadtxt(log, int)[len(calls) :, 0]
+    assert (
+        len(finished) >= 16 and len(later) == 75 - len(finished) and not finished & set(later)
+    )
+    assert before.items() <= contents(runs).items()
+    summary = result.summary()
+    assert "timed out" in str(summary) and "crashed (Aborted)" in str(summary)
+    assert summary["start"].low < 0.5 < summary["start"].high < summary["start"].low + 0.4
+    assert (abs(result.samples.numpy().mean(0) - EXACT_MEAN) < EXACT_SD).all()
+
+
+def test_a_theta_that_killed_the_caller_kills_no_later_call(tmp_path):
+    crashing = (
+        "lambda theta, seed: os.abort() if theta['end'] > 1.5 else np.full(10, theta['end'])"
+    )
+    assert start(f"run({crashing}, 16, batch_size=16, runs={str(tmp_path)!r})").wait() == -6
+    with pytest.warns(UserWarning):  # Of so few runs, and of the noise that they lack.
+        result = run(eval(crashing), 16, runs=tmp_path)
+    assert "2 crashed (Aborted)" in str(result.summary())
+    assert not list(tmp_path.glob("started/*"))

@@ -1,3 +1,4 @@
+import runpy
 import threading
 
 import joblib
@@ -81,3 +82,13 @@ def test_the_bar_says_when_numba_compiles(capsys):
         compiled(eval("lambda value: 3 * value"))(1)
     shown = capsys.readouterr().err
     assert shown.index(COMPILING) < shown.rindex("Training")
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_compiled_again(tmp_path, suffix):
+    (tmp_path / "module.py").write_text("def triple(value):\n    return 3 * value\n")
+    triple = runpy.run_path(str(tmp_path / "module.py"), run_name="math")["triple"]
+    assert compiled(triple)(2) == 6
+    (cache,) = tmp_path.glob(f"__pycache__/*.{suffix}")
+    cache.write_bytes(cache.read_bytes()[:40])
+    assert compiled(triple)(3) == 9 and cache.stat().st_size > 40

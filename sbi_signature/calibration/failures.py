@@ -1,0 +1,29 @@
+"""Failed runs by their cause, with one example of each."""
+
+from collections import defaultdict
+
+from sbi_signature.simulations.folder import Record
+from sbi_signature.study.study import Study
+
+MAX_CAUSES = 5
+TRACEBACK_LINES = 8  # The last ones, where no folder keeps the whole.
+
+
+def describe_failures(study: Study) -> list[str]:
+    groups: dict[str, list[Record]] = defaultdict(list)
+    for _, result in sorted(study.ledger.results.items()):
+        if not result.is_valid:
+            groups[result.cause or "failed"].append(result)
+    lines, folder = [], study.ledger.folder
+    for cause, (first, *rest) in sorted(groups.items(), key=lambda g: -len(g[1]))[:MAX_CAUSES]:
+        values = zip(study.parameter_names, first.theta.tolist(), strict=True)
+        theta = ", ".join(f"{name}={value:.7g}" for name, value in values)
+        line = f"{1 + len(rest)} {cause}, such as the run at {theta}."
+        if folder is not None and folder.report_of(first).exists():
+            line += f" See {folder.report_of(first)}"
+        elif first.error:
+            line += "".join(
+                f"\n    {one}" for one in first.error.splitlines()[-TRACEBACK_LINES:]
+            )
+        lines.append(line)
+    return lines

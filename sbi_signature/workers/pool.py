@@ -1,0 +1,256 @@
+"""Hand runs to workers through `concurrent.futures`, and say what became of each."""
+
+import math
+import signal
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent import futures
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from joblib.externals import loky
+
+from sbi_signature.runtime.limits import require_count
+from sbi_signature.series.reading import FAILED, RawSeries, read_many, read_one
+from sbi_signature.simulations.folder import Record
+from sbi_signature.workers.child import Children, WorkerError, run_in_child
+from sbi_signature.workers.executors import HERE, configured_executor
+from sbi_signature.workers.job import CRASH, STOPS, Ending, Job, run
+from sbi_signature.workers.streams import held_generators, pickled, restored, share_their_noise
+
+NUM_WATCHED = 3  # The first runs on copies, which must show that each has its own noise.
+SIGKILL = getattr(signal, "SIGKILL", 9)
+WAY_ON = (
+    "num_workers above 1, timeout and executor each send a copy of the simulator to another "
+    "process. Open its files, locks and connections inside the call, and keep its module "
+    "importable there. Or leave those options out, or pass a ThreadPoolExecutor as executor."
+)
+
+
+class Outcome(NamedTuple):
+    """A finished run. One that did not return has a `cause`, and an `error` with the rest."""
+
+    proposal: Record
+    series: RawSeries
+    cause: str = ""
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The user's function, with the form in which it takes theta and gives series."""
+
+    function: Callable[..., Any]
+    batched: bool
+    names: tuple[str, ...] | None
+    is_whole: np.ndarray
+
+    def argument(self, proposals: list[Record]) -> Any:
+        theta = np.stack([one.theta for one in proposals])
+        if self.batched or self.names is None:
+            return theta if self.batched else theta[0].astype(np.float64)
+        values = zip(self.names, theta[0].tolist(), self.is_whole, strict=True)
+        return {name: int(value) if is_whole else value for name, value, is_whole in values}
+
+    def outcomes(self, proposals: list[Record], ending: Ending) -> list[Outcome]:
+        name = "the simulator's result"
+        if ending.x is None:
+            return [Outcome(one, FAILED, ending.cause, ending.error) for one in proposals]
+        series = read_many(ending.x, name)[0] if self.batched else [read_one(ending.x, name)]
+        if len(series) != len(proposals):
+            raise ValueError(
+                f"The simulator got {len(proposals)} rows of theta and returned {len(series)} "
+                "series. With batched=True it must return one for each row."
+            )
+        return [Outcome(*pair) for pair in zip(proposals, series, strict=True)]
+
+
+class _Task(NamedTuple):
+    """A `suspect` may kill its process, so it gets a child of its own."""
+
+    proposals: list[Record]
+    is_suspect: bool = False
+    is_repeat: bool = False
+
+
+class Workers:
+    """Within `with`, it runs rounds. On leaving, no process that it started is left.
+
+    Attributes:
+        count: How many runs are to go at once.
+        has_crashed: Once a run has killed its process, no other is made in the caller's.
+    """
+
+    def __init__(
+        self, simulator: Simulator, num_workers: int, timeout: Any, executor: Executor | None
+    ) -> None:
+        require_count("num_workers", 1 if num_workers == -1 else num_workers, 1)
+        is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
+        if timeout is not None and not (is_number and timeout > 0):
+            raise ValueError(f"timeout must be a number of seconds above 0, got {timeout!r}.")
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor, such as Dask's "
+                f"client.get_executor(); got {type(executor).__name__}."
+            )
+        self.simulator, self.has_crashed, self._stack = simulator, False, ExitStack()
+        self.timeout = None if timeout is None or math.isinf(timeout) else float(timeout)
+        self.count = num_workers if num_workers > 0 else joblib.effective_n_jobs(num_workers)
+        self._executor, self._wants_children = configured_executor(
+            executor, self.count, self._stack
+        )
+        self._children = Children(self.timeout, max(joblib.cpu_count() // self.count, 1))
+        self._watched: list[np.ndarray] = []
+        if not self._is_local or self._wants_children or self.timeout:
+            self._copy  # noqa: B018  An error must come before any run.
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        with self._stack:
+            self._children.close()
+
+    @property
+    def is_in_caller(self) -> bool:
+        """Whether a run that crashes would take this process with it."""
+        return self._is_local and not (self._wants_children or self.timeout or self.has_crashed)
+
+    @property
+    def can_isolate(self) -> bool:
+        try:
+            return bool(self._copy)
+        except TypeError:
+            return False
+
+    @property
+    def _is_local(self) -> bool:
+        return self._executor is HERE or isinstance(self._executor, ThreadPoolExecutor)
+
+    @cached_property
+    def _copy(self) -> bytes:
+        try:
+            return pickled(self.simulator.function)
+        except Exception as error:
+            name = getattr(
+                self.simulator.function, "__name__", type(self.simulator.function).__name__
+            )
+            raise TypeError(
+                f"The simulator {name!r} cannot be pickled: {error}. {WAY_ON}"
+            ) from error
+
+    def run(
+        self,
+        proposals: list[Record],
+        suspects: set[str],
+        on_start: Callable[[list[Record]], None],
+    ) -> Generator[Outcome, None, None]:
+        """Yield each run as it ends. `on_start` hears of those that could kill the caller."""
+        size = -(-len(proposals) // self.count) if self.simulator.batched else 1
+        chunks = (proposals[row : row + size] for row in range(0, len(proposals), size))
+        waiting = deque(_Task(one, any(p.key in suspects for p in one)) for one in chunks)
+        running: dict[Future[Ending], _Task] = {}
+        errors: list[Exception] = []
+        held = held_generators(self.simulator.function)
+        with restored(held), ExitStack() as stack:
+            stack.callback(lambda: [future.cancel() for future in running])
+            while waiting or running:
+                while waiting and not (running and self._executor is HERE):
+                    task = waiting.popleft()
+                    running[self._submit(task, bool(held), on_start)] = task
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    try:
+                        outcomes = self._settle(running.pop(future), future, waiting)
+                    except (
+                        Exception
+                    ) as error:  # The runs in flight are still worth waiting for.
+                        errors.append(error)
+                        waiting.clear()
+                        running = {f: task for f, task in running.items() if not f.cancel()}
+                    else:
+                        yield from outcomes
+        if errors:
+            raise errors[0]
+
+    def _submit(
+        self, task: _Task, holds_generators: bool, on_start: Callable[[list[Record]], None]
+    ) -> "Future[Ending]":
+        is_here = self.is_in_caller and not task.is_suspect
+        # Threads would share a generator, so each takes a copy if it can.
+        is_copy = not is_here or (
+            holds_generators and self._executor is not HERE and self.can_isolate
+        )
+        job = Job(
+            self._copy if is_copy else self.simulator.function,
+            self.simulator.argument(task.proposals),
+            self.simulator.batched,
+            task.proposals[0].seed,
+            is_copy and len(self._watched) < NUM_WATCHED,
+        )
+        if is_here:
+            on_start(task.proposals)
+        if self._is_local:
+            return self._executor.submit(run if is_here else self._children.run, job)
+        try:
+            if self.timeout or task.is_suspect or self.has_crashed:
+                return self._executor.submit(run_in_child, job, self.timeout)
+            return self._executor.submit(run, job)
+        except futures.BrokenExecutor:
+            if not isinstance(
+                self._executor, futures.ProcessPoolExecutor | loky.ProcessPoolExecutor
+            ):
+                raise
+        warnings.warn(
+            "A run broke the executor, so local processes take its place.", stacklevel=2
+        )
+        count = getattr(self._executor, "_max_workers", self.count)
+        self._executor = self._stack.enter_context(ThreadPoolExecutor(count))
+        self._wants_children = True
+        return self._submit(task, holds_generators, on_start)
+
+    def _settle(
+        self, task: _Task, future: "Future[Ending]", waiting: deque[_Task]
+    ) -> list[Outcome]:
+        """The task's outcomes, or none if it is to be repeated."""
+        try:
+            ending = future.result()
+        except WorkerError as error:
+            raise RuntimeError(
+                f"A worker could not use the simulator. {WAY_ON}\n\n{error}"
+            ) from None
+        except Exception:
+            if self._is_local or task.is_suspect:
+                raise
+            waiting.append(task._replace(is_suspect=True))  # It, or another, lost its worker.
+            return []
+        if ending.signal in STOPS and not ending.cause:
+            raise KeyboardInterrupt  # A program that the run had started was told to stop.
+        # A kill may be a scheduler's, or for the memory of another run. Only a second counts.
+        if ending.signal in (*STOPS, SIGKILL) and not task.is_repeat:
+            waiting.append(task._replace(is_repeat=True))
+            return []
+        if ending.signal in STOPS:
+            raise RuntimeError(f"A worker was stopped from outside, twice. {ending.error}")
+        self.has_crashed |= ending.cause.startswith(CRASH)
+        outcomes = self.simulator.outcomes(task.proposals, ending)
+        self._check_own_noise(outcomes[0].series.values, ending.kept_state)
+        return outcomes
+
+    def _check_own_noise(self, series: np.ndarray, kept_state: bool) -> None:
+        """A generator of an unknown kind starts from the same state in every copy."""
+        if len(self._watched) >= NUM_WATCHED or not series.size:
+            return
+        if kept_state and any(share_their_noise(series, other) for other in self._watched):
+            raise ValueError(
+                "The runs have the same noise. Each gets its own copy of the simulator, which "
+                "holds a generator of a kind that cannot be seeded from outside. Give the "
+                "simulator a parameter `seed`, and seed its generator from that."
+            )
+        self._watched.append(series)
