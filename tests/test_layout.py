@@ -10,7 +10,16 @@ from sbi_signature.likelihoods.kinds import KINDS
 
 PACKAGE = Path(sbi_signature.__file__).parent
 LAYERS = [
-    *["runtime", "parameters", "series", "simulations", "samplers", "kernels", "features"],
+    *[
+        "runtime",
+        "parameters",
+        "series",
+        "observations",
+        "simulations",
+        "samplers",
+        "kernels",
+        "features",
+    ],
     "likelihoods",
     *["fitting", "estimators", "posteriors", "diagnostics", "design", "study"],
     *["legacy", "trainers", "workers", "calibration", "tasks"],
@@ -19,6 +28,7 @@ LAYERS = [
 WITHOUT_SBI = {
     "runtime",
     "series",
+    "observations",
     "kernels",
     "features",
     "likelihoods",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from sbi_signature.diagnostics.tables import as_label
 from sbi_signature.series.batch import SeriesBatch
 
 MAX_CHANNELS = 4  # More would leave each panel too flat to read.
@@ -29,6 +30,7 @@ def plot_calibration(
 ) -> Any:
     import matplotlib.pyplot as plt
 
+    names = tuple(map(as_label, names))
     size, shown = len(names), min(len(predictive.channels), MAX_CHANNELS)
     side = max(5.0, 1.15 * size)
     figure = plt.figure(
@@ -77,7 +79,9 @@ def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str,
     from matplotlib.ticker import LogLocator
 
     widths = np.array([high - low for low, _, high in history.values()])
-    widths = widths / widths[-1].clip(1e-30)
+    # A whole number may settle on one value, and then has no width to compare with.
+    widths = np.where(widths[-1] > 0, widths / widths[-1].clip(1e-30), np.nan)
+    widths[widths == 0] = np.nan
     axes.semilogy(
         list(history),
         widths,
@@ -85,7 +89,9 @@ def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str,
         markersize=3,
         label=list(names) if len(names) > 1 else names[0],
     )
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if widths.max() < 30 else (1,)))
+    axes.yaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if np.nan_to_num(widths).max() < 30 else (1,))
+    )
     axes.yaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     axes.set(xlabel="runs", ylabel="90% width /\nfinal width")
@@ -121,5 +127,6 @@ def _draw_channel(axes: Any, predictive: Predictive, channel: int) -> None:
     axes.plot(x_o.times.T, x_o.values[..., channel].T, "k.", markersize=4)[0].set_label("x_o")
     axes.locator_params("x", integer=not predictive.has_stamps, steps=[1, 2, 5, 10])
     axes.set(
-        xlabel="time" if predictive.has_stamps else "step", ylabel=predictive.channels[channel]
+        xlabel="time" if predictive.has_stamps else "step",
+        ylabel=as_label(predictive.channels[channel]),
     )

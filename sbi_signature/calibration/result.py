@@ -15,7 +15,6 @@ from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.likelihoods.interface import ChannelNoise
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
-from sbi_signature.series.noise import noise_per_channel
 from sbi_signature.trainers.kernel import KernelTrainer, study_of
 
 NUM_SAMPLES = 2000
@@ -59,7 +58,11 @@ class Calibration:
         columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
         encoder, noise = self._estimator.embedding_net_x, self._noise()
         decisions = self._estimator.caveats.decisions
-        remarks = [] if decisions is None else list(decisions.lines())
+        remarks = (
+            []
+            if decisions is None
+            else [decisions.matched, *decisions.lines(), *decisions.doubts]
+        )
         remarks += [
             f"The noise in {encoder.format.label(c)} is {word} (probability {probability:.2f})."
             for c, one in noise.items()
@@ -86,24 +89,22 @@ class Calibration:
     def plot(self) -> Any:
         """A figure: the corner plot, x_o over the nearest runs, and the narrowing by round."""
         encoder = self._estimator.embedding_net_x
-        store = study_of(self.inference).store
-        rng = np.random.default_rng(0)
-        theta, x, failed, _, _ = store.since(0)
+        study, rng = study_of(self.inference), np.random.default_rng(0)
+        selection, given = study.selection(0, None)
+        theta, x, failed, _, _ = selection.runs
         nearest = self.posterior.potential(torch.from_numpy(theta[~failed])).argsort(
             descending=True
         )
-        runs = store.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()])
+        runs = selection.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()])
         x_o = encoder.admit(self.posterior.default_x)
         errors = {c: one.errors for c, one in self._noise().items()}
-        given = study_of(self.inference).noise
-        if not isinstance(given, str | None):
-            sizes = noise_per_channel(given, store.format.channel_names, x_o.values.shape[2])
+        if isinstance(given, np.ndarray):
             errors = {
-                c: rng.normal(0, sd, (300, x_o.values.shape[1])) for c, sd in enumerate(sizes)
+                c: rng.normal(0, sd, (300, x_o.values.shape[1])) for c, sd in enumerate(given)
             }
         channels = [self._channel(c) for c in range(x_o.values.shape[2])]
         predictive = Predictive(
-            x_o, runs, errors, channels, store.format.time_channel is not None
+            x_o, runs, errors, channels, selection.format.time_channel is not None
         )
         return plot_calibration(
             self.samples, self.inference.parameter_names, predictive, self._history
@@ -117,6 +118,11 @@ class Calibration:
             raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
         chains = self.samples.numpy().reshape(4, -1, self.samples.shape[1])
         draws = {name: chains[..., i] for i, name in enumerate(self.inference.parameter_names)}
+        if taken := [name for name in draws if name in ("chain", "draw") or "/" in name]:
+            raise ValueError(
+                f"ArviZ cannot hold a parameter named {taken[0]!r}, since it keeps 'chain', "
+                "'draw' and '/' for itself. Rename it in the prior, or use `samples`."
+            )
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws)
         return arviz.from_dict({"posterior": draws})

@@ -146,17 +146,18 @@ class Rounds:
 
     def _note_progress(self, latest: Record | None) -> None:
         self.bar.update(min(self.store.num_runs, self.budget) - self.bar.n)
+        # A run may end early, so whether any reaches the end of x_o shows only after several.
         if self._is_checked or not self.store.num_valid:
             return
         try:
             self.study.check_observation(self.budget)
-        except ValueError as error:
+        except (ValueError, TypeError) as error:
             is_ours = isinstance(error, TooLargeError)
             if latest is not None and self.ledger.folder is not None and not is_ours:
                 path = self.ledger.folder.file_of(latest)
                 error.add_note(f"If the simulator is at fault, delete {path}.")
             raise
-        self._is_checked = True
+        self._is_checked = self.store.num_valid >= MIN_SIMULATIONS
 
     def _stop_if_all_failed(self) -> None:
         enough = min(max(self.batch_size, MIN_SIMULATIONS), self.budget)

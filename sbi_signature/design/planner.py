@@ -18,17 +18,8 @@ from sbi_signature.runtime.seeding import seeded
 from sbi_signature.series.reading import digest
 from sbi_signature.simulations.folder import Record
 from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.simulations.store import SimulationStore
 
 MIN_RECENT, RECENT_PER_PARAMETER = 20, 5  # Enough to outline an ellipsoid.
-
-
-def target_of(store: SimulationStore, x_o: object) -> str:
-    """A name for the observation that does not depend on its container. Empty if unknown."""
-    tally = store.tally
-    if x_o is None or not tally.num_channels:
-        return ""
-    return digest(store.format.read_observations(x_o, tally.num_channels, tally.min_steps))
 
 
 def recent_theta(ledger: Ledger, target: str, prior: Distribution | None) -> np.ndarray | None:
@@ -89,7 +80,7 @@ def plan_round(
             theta, belief = around_posterior(
                 potential, log_valid, prior, count, ledger.store.num_valid
             )
-            every = ledger.store.since(0).theta
+            every = ledger.store.design()[0]
             every = every[is_inside(prior, every)]
             recent = recent_theta(ledger, estimator.caveats.target, prior)
             before = torch.from_numpy(every if recent is None else recent).float()

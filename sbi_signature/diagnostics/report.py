@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sbi_signature.diagnostics.tables import ShowsAsTable
+from sbi_signature.diagnostics.tables import ShowsAsTable, as_label
 from sbi_signature.simulations.theta import Names, label_parameters
 
 ATYPICAL_BELOW = 0.04  # Under 5%, and within reach of 25 simulations.
@@ -55,7 +55,8 @@ class Report(ShowsAsTable):
         figure, (bars, coverage, curve) = plt.subplots(
             1, 3, figsize=(11, 3.3), layout="constrained"
         )
-        bars.bar(label_parameters(self._names, len(self.parameter_gains)), self.parameter_gains)
+        names = label_parameters(self._names, len(self.parameter_gains))
+        bars.bar(list(map(as_label, names)), self.parameter_gains)
         bars.tick_params("x", labelrotation=45 * (len(self.parameter_gains) > 3))
         bars.set(title="Information per parameter", ylabel="nats")
         levels, count = np.linspace(0, 1, 51), len(self._ranks)

@@ -24,4 +24,14 @@ class ShowsAsTable:
             "".join(cell.format(width // len(row), html.escape(text)) for text in row)
             for row in rows
         )
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+        # The classes keep a notebook from reading dollar signs as maths.
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            + "".join(f"<tr>{line}</tr>" for line in lines)
+            + "</table>"
+        )
+
+
+def as_label(name: str) -> str:
+    """For matplotlib, which takes dollar signs for maths and hides a leading underscore."""
+    return "\u200b" * name.startswith("_") + name.replace("$", r"\$")

@@ -52,13 +52,13 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
         self.caveats = caveats or Caveats()
 
     @classmethod
-    def of(cls, problem: Problem, fit: Fit, target: str = "") -> "KernelRatioEstimator":
+    def of(cls, problem: Problem, fit: Fit) -> "KernelRatioEstimator":
         scores = problem.data.scores if fit.noise_model else None
         decisions = replace(problem.decisions, parts=fit.parts)
         caveats = Caveats(
             problem.parameter_names,
             problem.typicality,
-            target,
+            problem.target,
             fit.noise_model,
             scores,
             decisions,

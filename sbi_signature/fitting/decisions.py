@@ -32,8 +32,8 @@ class Decisions:
     Attributes:
         num_valid: The runs that did not fail.
         num_used: Those of them that are left once far ones are dropped.
-        is_cropped: Whether the runs were cropped and masked to an observation.
-        cropped_because: What about `x_o` called for that, unless the user asked for it.
+        matched: A sentence on what was used of the observation, if one selected from the runs.
+        doubts: What about that match may mislead.
         noise: "none", "given" or "inferred".
         inferred_because: What the runs left unexplained, if `noise="auto"` chose to infer.
         are_identical: Whether all runs gave the same series.
@@ -43,8 +43,8 @@ class Decisions:
 
     num_valid: int
     num_used: int
-    is_cropped: bool = False
-    cropped_because: str = ""
+    matched: str = ""
+    doubts: tuple[str, ...] = ()
     noise: str = "none"
     inferred_because: str = ""
     are_identical: bool = False
@@ -70,10 +70,7 @@ class Decisions:
                 "were chosen under, so the posterior knows nothing there. Spend more runs: the "
                 "next go to that part."
             )
-        if self.cropped_because:
-            said.append(
-                f"{self.cropped_because}. The simulations were cropped and masked to match it."
-            )
+        said += self.doubts
         if self.are_identical:
             said.append(
                 f"All {self.num_used} series are identical, so they say nothing about theta "
@@ -101,5 +98,5 @@ class Decisions:
         }[self.noise]
         return (
             f"Explained by {models}." if kept else "Nothing in the series tells of theta.",
-            f"Fitted to {runs}{', cropped to x_o' * self.is_cropped}, with {noise}.",
+            f"Fitted to {runs}, with {noise}.",
         )

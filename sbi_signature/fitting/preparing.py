@@ -1,4 +1,4 @@
-"""From stored runs to a checked problem: focused, matched to x_o, and with its noise."""
+"""From selected runs to a checked problem: focused, and with its noise."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,14 +24,13 @@ from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.envelope import CoversLessError, observe_like
 from sbi_signature.series.noise import (
     add_known_noise,
     add_unknown_noise,
     noise_per_channel,
     spread_of,
 )
-from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.store import Selection
 from sbi_signature.simulations.theta import Names, label_parameters
 
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
@@ -41,40 +40,30 @@ MIN_DISTINCT = 5  # Theta: one for each fold.
 
 @dataclass(frozen=True)
 class Observed:
-    """What the user has said of the measurement.
+    """What is known of the measurement.
 
     Attributes:
         x_o: The observation, if the trainer has one.
-        like: The observation whose steps the simulations are to match.
-        noise: As `check_noise` returns it.
+        noise: None, "auto", "infer", or each channel's standard deviation.
         recent: The theta lately chosen for `x_o`, if any were.
     """
 
     x_o: Any = None
-    like: Any = None
     noise: Any = None
     recent: np.ndarray | None = None
 
 
-def is_trainable(store: SimulationStore) -> bool:
-    if store.num_valid < MIN_SIMULATIONS:
-        return False
-    valid = np.vstack([batch.theta[~batch.failed] for batch in store.batches])
-    return bool(np.ptp(valid, axis=0).all())
-
-
 @single_threaded()
 def prepare_problem(
-    store: SimulationStore,
+    selection: Selection,
     prior: Distribution | None,
     recipe: Recipe,
     seed: int,
-    first_round: int = 0,
     observed: Observed | None = None,
 ) -> Problem:
-    theta, x, failed, rounds, _ = store.since(first_round)
+    theta, x, failed, rounds, _ = selection.runs
     valid, observed = theta[~failed].astype(np.float64), observed or Observed()
-    _check_design(valid, store.parameter_names)
+    _check_design(valid, selection.parameter_names)
     draws, from_prior = valid, False
     if prior is not None:
         _check_support(prior, theta)
@@ -87,7 +76,7 @@ def prepare_problem(
             f"The {len(valid)} valid simulations have only {count} different theta; training "
             f"needs at least {MIN_DISTINCT}. Spend more runs on new theta, and fewer on seeds."
         )
-    series = store.format.to_batch(x[~failed] if failed.any() else x)
+    series = selection.format.to_batch(x[~failed] if failed.any() else x)
     scores = NormalScores.of(draws)
     data = TrainingSet(
         valid,
@@ -99,21 +88,19 @@ def prepare_problem(
         None,
         is_continuous,
     )
-    x_shape, failed_theta = store.as_given(x).shape[1:], theta[failed].astype(np.float64)
     problem = Problem(
         data,
-        failed_theta,
+        theta[failed].astype(np.float64),
         from_prior,
         recipe,
         seed,
-        store.format,
-        x_shape,
-        Decisions(len(valid), len(valid)),
-        store.parameter_names,
+        selection.format,
+        selection.x_shape,
+        Decisions(len(valid), len(valid), selection.matched, selection.warnings),
+        selection.parameter_names,
     )
     if observed.recent is not None:
         problem = _focused(problem, observed.recent)
-    problem = _matched(problem, observed, store)
     problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
     problem = problem.decided(are_identical=all_identical(problem.data.series))
     return _with_noise(problem, observed)
@@ -129,25 +116,6 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     )
     problem = problem.decided(num_used=len(data.theta))
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
-
-
-def _matched(problem: Problem, observed: Observed, store: SimulationStore) -> Problem:
-    """Crop and mask the simulations, if asked to or if `x_o` needs it."""
-    like = observed.like
-    if like is None and observed.x_o is not None:
-        template = problem.read(observed.x_o)
-        try:
-            problem.envelope.admit(template, problem.format.label)
-        except CoversLessError as error:
-            like, problem = observed.x_o, problem.decided(cropped_because=error.cause)
-    if like is None:
-        return problem
-    template, has_stamps = problem.read(like), problem.format.time_channel is not None
-    series = observe_like(problem.data.series, template, has_stamps)
-    _, steps, channels = template.values.shape
-    x_shape = store.as_given(np.empty((0, steps, channels + has_stamps))).shape[1:]
-    data = replace(problem.data, series=series, clean=series)
-    return replace(problem.decided(is_cropped=True), data=data, x_shape=x_shape)
 
 
 def _with_noise(problem: Problem, observed: Observed) -> Problem:

@@ -32,7 +32,7 @@ class Problem:
     """Everything that a fit needs, checked.
 
     `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones, and
-    with a `region` only those inside.
+    with a `region` only those inside. `target` is the digest of `x_o`, if there is one.
     """
 
     data: TrainingSet
@@ -45,6 +45,7 @@ class Problem:
     decisions: Decisions
     parameter_names: Names = None
     region: Region | None = None
+    target: str = ""
 
     def decided(self, **decisions: Any) -> "Problem":
         return replace(self, decisions=replace(self.decisions, **decisions))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sbi_signature.runtime.saving import to_tree
+from sbi_signature.simulations.store import SimulationStore
 from sbi_signature.study.state import recipe_state
 from sbi_signature.study.study import Study
 
@@ -33,6 +34,11 @@ def with_study(state: dict[str, Any]) -> dict[str, Any]:
         "unsaved": ledger.get("unsaved", []),
         "folder": ledger.get("folder") and str(vars(ledger["folder"])["path"]),
     }
+    if (
+        content["x_o"] is not None
+    ):  # Its runs were kept as arrays, and x_o now selects from them.
+        arrays = SimulationStore(store["format"], store["batches"], store["has_channel_axis"])
+        content["format"], content["runs"] = arrays.returned()
     study = Study.__new__(Study)
     study.__setstate__({"version": 1, "content": to_tree(content)})
     return state | {"_study": study}

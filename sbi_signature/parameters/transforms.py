@@ -1,6 +1,7 @@
 """The map of theta to the unconstrained space in which samplers move."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
 from sbi_signature.parameters.wrappers import support_of
+
+NUM_CHECKS = 30
 
 
 def parts_of(prior: Any) -> list[Any]:
@@ -22,6 +25,11 @@ def unconstraining(prior: Distribution, device: Any = "cpu") -> Any:
     if all(support_of(part) is not constraints.simplex for part in parts):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The passed discrete prior has no mean")
+            # sbi checks it on two random draws, to a fixed tolerance. Under vague bounds a
+            # draw near zero misses that by rounding alone.
+            for _ in range(NUM_CHECKS - 1):
+                with suppress(AssertionError):
+                    return mcmc_transform(prior, device=device)
             return mcmc_transform(prior, device=device)
     return biject_to(constraints.simplex).inv if len(parts) == 1 else _Blocks(parts)
 

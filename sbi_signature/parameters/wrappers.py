@@ -1,21 +1,37 @@
 """Torch distributions around the priors that sbi's samplers cannot take as they are."""
 
+import io
+import pickle
+from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 
+class _ScipyPickler(cloudpickle.Pickler):
+    """A plain copy of `scipy.stats.Normal(mu=3)` comes back as the standard normal."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is getattr(stats, "Normal", None):
+            return object.__new__, (type(value),), vars(value)
+        return super().reducer_override(value)
+
+
 class ScipyPrior(Distribution):
-    """A frozen scipy distribution, sampled under torch's global seed."""
+    """A scipy distribution, frozen or of the newer kind, sampled under torch's global seed."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
 
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
-        size = np.size(frozen.rvs(random_state=0))
+        size = np.size(
+            frozen.rvs(random_state=0) if hasattr(frozen, "rvs") else frozen.sample(rng=0)
+        )
         super().__init__(event_shape=torch.Size([size]), validate_args=False)
 
     @property
@@ -33,11 +49,12 @@ class ScipyPrior(Distribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         count = torch.Size(sample_shape).numel()
-        univariate = hasattr(self.frozen, "ppf")
-        draws = self.frozen.rvs(
-            size=(count, *self.event_shape) if univariate else count,
-            random_state=int(torch.randint(2**31 - 1, ())),
-        )
+        seed = int(torch.randint(2**31 - 1, ()))
+        if not hasattr(self.frozen, "rvs"):
+            draws = self.frozen.sample(count, rng=np.random.default_rng(seed))
+        else:
+            size = (count, *self.event_shape) if hasattr(self.frozen, "ppf") else count
+            draws = self.frozen.rvs(size=size, random_state=seed)
         return torch.tensor(draws).float().reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -50,8 +67,26 @@ class ScipyPrior(Distribution):
             result = result + ((rows - rows.detach()) * slope).sum(-1)
         return result.reshape(value.shape[:-1])
 
+    @cached_property
+    def is_discrete(self) -> bool:
+        if hasattr(self.frozen, "rvs"):
+            return not hasattr(self.frozen, "logpdf")
+        return any(
+            kind.__name__ == "DiscreteDistribution" for kind in type(self.frozen).__mro__
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        file = io.BytesIO()
+        _ScipyPickler(file).dump(self.frozen)
+        return vars(self) | {"frozen": file.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self.frozen, bytes):
+            self.frozen = pickle.loads(self.frozen)
+
     def _log_density(self, points: np.ndarray) -> np.ndarray:
-        log_density = getattr(self.frozen, "logpdf", None) or self.frozen.logpmf
+        log_density = self.frozen.logpmf if self.is_discrete else self.frozen.logpdf
         return np.reshape(log_density(points), (len(points), -1)).sum(-1)
 
     def _slope(self, points: np.ndarray) -> np.ndarray:
@@ -78,6 +113,11 @@ class RelaxedPrior(Distribution):
     def __init__(self, base: Any, draws: Tensor) -> None:
         self.base, self.example = base, draws[0]
         self.is_whole = (draws == draws.round()).all(0) & (draws.abs() < 2**22).all(0)
+        # Large numbers are all whole in float32, so there only the distribution can tell.
+        if getattr(base, "is_discrete", False) or getattr(
+            support_of(base), "is_discrete", False
+        ):
+            self.is_whole = (draws == draws.round()).all(0)
         self.moments = draws.mean(0), draws.std(0)
         self.base_shape = torch.as_tensor(base.sample((2,))).shape[1:]
         super().__init__(event_shape=draws.shape[1:], validate_args=False)

@@ -1,5 +1,6 @@
 """sbi's posteriors, adapted to sharp ratios. They override private methods of sbi."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,8 +20,10 @@ from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers import importance_resample
 from sbi_signature.samplers.jumps import FittedProposal
+from sbi_signature.simulations.theta import label_parameters
 
 MIN_CANDIDATES = 5000  # Fewer would often miss a sharp posterior's second mode.
+MIN_LEVELS = 10  # Distinct values of a parameter, among many distinct draws.
 NUM_START_STEPS, START_RATE = 400, 2e-2  # Enough for a flow to part two modes.
 
 
@@ -50,7 +53,20 @@ class ReadsSeries:
         return x
 
     def _snapped(self, theta: Tensor) -> Tensor:
-        return snap(self.potential_fn.prior, theta)
+        prior, rows = self.potential_fn.prior, theta.reshape(-1, theta.shape[-1])
+        is_whole = snap(prior, rows.new_full((1, rows.shape[1]), 0.25))[0] == 0
+        num_rows = len(rows.unique(dim=0)) if rows.shape[1] > 1 else len(rows)
+        for index, column in enumerate(rows.T if num_rows >= 20 * MIN_LEVELS else ()):
+            if not is_whole[index] and len(levels := column.unique()) < MIN_LEVELS:
+                names = self.potential_fn.__dict__.get("names")
+                warnings.warn(
+                    f"The draws of {label_parameters(names, rows.shape[1])[index]} take only "
+                    f"{len(levels)} value(s) near {float(levels[0]):.9g}: float32, in which "
+                    "sbi holds theta, is too coarse for this posterior. Narrow its prior, "
+                    "and subtract an offset that the simulator adds back.",
+                    stacklevel=4,
+                )
+        return snap(prior, theta)
 
     @single_threaded()
     def sample(self, sample_shape: Any = (), x: Any = None, *args: Any, **options: Any) -> Any:

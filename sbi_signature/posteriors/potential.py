@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
+from sbi_signature.series.tables import match_names
+from sbi_signature.simulations.theta import Names
 
 
 class KernelPotential(BasePotential):
@@ -19,11 +21,19 @@ class KernelPotential(BasePotential):
     """
 
     prior: Distribution
+    names: Names = None
+    order: list[int] | None = None
 
     def __init__(self, estimator: KernelRatioEstimator, prior: Distribution) -> None:
         super().__init__(prior)
         self.ratio_estimator = estimator
         self.codes: Tensor | None = None
+
+    def name_parameters(self, names: Names) -> None:
+        """Match the prior's columns to the fit's by name, where both have names."""
+        self.names, fitted = names, self.ratio_estimator.caveats.parameter_names
+        if names and fitted and names != fitted and set(names) & set(fitted):
+            self.order = match_names(names, fitted, "The prior", "parameter")
 
     @property
     def x_embedding_net(self) -> nn.Module:
@@ -57,9 +67,8 @@ class KernelPotential(BasePotential):
         if track_gradients is None:
             track_gradients = torch.is_grad_enabled()
         with torch.set_grad_enabled(track_gradients):
-            log_ratio = self.ratio_estimator.log_ratio_of_codes(
-                snap(self.prior, theta), self.codes, paired
-            )
+            snapped = snap(self.prior, theta)[:, self.order or slice(None)]
+            log_ratio = self.ratio_estimator.log_ratio_of_codes(snapped, self.codes, paired)
             potential = log_ratio + finite_log_prob(self.prior, theta)
             return finite_or_impossible(potential)
 

@@ -23,8 +23,8 @@ def seeded(seed: int | None) -> Iterator[None]:
         return
     numpy_state = np.random.get_state()
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)
+        torch.default_generator.manual_seed(int(seed))
+        np.random.seed(int(seed) % 2**32)
         try:
             yield
         finally:

@@ -30,7 +30,7 @@ class Calendar:
         """From each series' sorted times: `(2, T)` dates, or `(1, T)` numbers."""
         units = UNITS[:3] if len(times[0]) == 2 else UNITS[3:]
         for unit in units:
-            counts = [_count(one, unit) for one in times]
+            counts = [count_in(one, unit) for one in times]
             spacings = np.concatenate([np.diff(one) for one in counts])
             origin = min(one[0] for one in counts)
             if not len(spacings) or not (spacings > 0).all():
@@ -47,7 +47,15 @@ class Calendar:
         )
 
     def steps(self, times: np.ndarray) -> np.ndarray:
-        return (_count(times, self.unit) - self.origin) / self.step
+        return (count_in(times, self.unit) - self.origin) / self.step
+
+    def times_of(self, steps: np.ndarray) -> np.ndarray:
+        """Dates `(2, T)` or numbers `(1, T)` that lie at these steps."""
+        counts = self.origin + self.step * steps
+        if self.unit == "months":
+            months = counts.round().astype(np.int64).astype("datetime64[M]")
+            counts = months.astype("datetime64[s]").astype(np.float64)
+        return counts[None] if self.unit == "numbers" else np.stack([counts, counts])
 
     def place(self, values: np.ndarray, times: np.ndarray, where: str) -> np.ndarray:
         """Values `(T, d)` with NaN at absent steps, or else with stamps as channel 0."""
@@ -76,15 +84,20 @@ class Calendar:
         return placed
 
 
-def _count(times: np.ndarray, unit: str) -> np.ndarray:
+def count_in(times: np.ndarray, unit: str) -> np.ndarray:
+    """Dates `(2, T)` or numbers `(1, T)` in one of `UNITS`. NaN if they are no months."""
     if unit != "months":
         return times[-1 if unit == "local seconds" else 0]
+    if (is_blank := np.isnan(times[1])).any():
+        months = np.full(len(is_blank), np.nan)
+        months[~is_blank] = count_in(times[:, ~is_blank], unit)
+        return months
     days = (times[1] // DAY).astype(np.int64).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     # Dates count as months if all share one day of the month, or each is the last.
     is_last = (days + 1).astype("datetime64[M]") != months
     day = (days - months).astype(int)
-    if ((day == day.max()) | is_last).all():
+    if ((day == day.max(initial=0)) | is_last).all():
         return months.astype(np.float64)
     return np.full(len(days), np.nan)
 

@@ -8,17 +8,7 @@ import numpy as np
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
-
-class CoversLessError(ValueError):
-    """The observation has less than the simulations, so cropping them would mend it."""
-
-    def __init__(self, cause: str, advice: str = "") -> None:
-        super().__init__(cause, advice)
-        self.cause, self.advice = cause, advice
-
-    def __str__(self) -> str:
-        fix = "Call train(observed_like=x_o), which crops and masks the simulations to match."
-        return f"{self.cause}. {self.advice}{fix}"
+FIX = "Call train(observed_like=x_o), which crops and masks the simulations to match."
 
 
 @saved("Envelope")
@@ -65,9 +55,9 @@ class Envelope:
         """Refuse observations outside the envelope; mask what no simulation shows."""
         shortest, longest = self.lengths
         if batch.lengths.min() < shortest:
-            raise CoversLessError(
+            raise ValueError(
                 f"x_o has {batch.lengths.min()} steps, but every simulation has at "
-                f"least {shortest}"
+                f"least {shortest}. {FIX}"
             )
         if batch.lengths.max() > longest + (longest - shortest) // 4:
             raise ValueError(
@@ -79,11 +69,10 @@ class Envelope:
             ("ends", np.nanmax(batch.times, 1), self.ends),
         ]:
             if (outside := (times < low) | (times > high)).any():
-                raise CoversLessError(
+                raise ValueError(
                     f"x_o {verb} at time {times[outside][0]:.6g}, but the simulations do "
-                    f"so near {(low + high) / 2:.6g}",
-                    "Use the same origin and unit of time. If x_o covers only a part of "
-                    "their span: ",
+                    f"so near {(low + high) / 2:.6g}. Use the same origin and unit of time. "
+                    f"If x_o covers only a part of their span: {FIX}"
                 )
         gaps, values = batch.gaps, batch.values
         share = _missing_share(batch)
@@ -96,9 +85,9 @@ class Envelope:
             values = values.copy()
             values[:, :steps][:, self.shared_gaps[:steps]] = np.nan
         if unseen.any():
-            raise CoversLessError(
+            raise ValueError(
                 f"x_o has gaps (NaN) in {label(np.argwhere(unseen)[0, 1])} of a "
-                "kind that no simulation has"
+                f"kind that no simulation has. {FIX}"
             )
         return SeriesBatch(values, batch.times)
 
@@ -112,51 +101,3 @@ def _longest_gap(gaps: np.ndarray) -> np.ndarray:
         return np.zeros(gaps[:, 0].shape, np.int32)
     steps = np.arange(gaps.shape[1], dtype=np.int32)[:, None]
     return (steps - np.maximum.accumulate(np.where(gaps, -1, steps), 1)).max(1)
-
-
-def observe_like(batch: SeriesBatch, template: SeriesBatch, has_stamps: bool) -> SeriesBatch:
-    """Crop and mask simulations to the steps of `template`, cycling through its trials."""
-    template = template[np.arange(len(batch)) % len(template)]
-    ends = np.nanmax(batch.times, 1)
-    slack = (ends - batch.times[:, 0]) / (batch.lengths - 1) * (3 if has_stamps else 0)
-    uncovered = np.nanmax(template.times, 1) > ends + slack
-    uncovered |= template.times[:, 0] < batch.times[:, 0] - slack
-    if uncovered.all():
-        raise ValueError(
-            f"observed_like spans the times {np.nanmin(template.times):.6g} to "
-            f"{np.nanmax(template.times):.6g}, which no simulation covers. Crop it, or "
-            "simulate longer series."
-        )
-    times = np.where(template.times <= (ends + slack)[:, None], template.times, np.nan)
-    values = np.full_like(template.values, np.nan, np.float64)
-    for row, channel in np.ndindex(len(batch), values.shape[2]):
-        column = batch.values[row, :, channel]
-        # With stamps, read between the simulation's own; without, its gaps remain.
-        known = np.isfinite(column if has_stamps else batch.times[row])
-        if known.any():
-            values[row, :, channel] = np.interp(
-                times[row], batch.times[row, known], column[known]
-            )
-    values[np.isnan(template.values) | np.isnan(times)[..., None]] = np.nan
-    if (np.isfinite(values).any(2).sum(1) < 2).any():
-        raise ValueError(
-            "Some simulations share fewer than 2 observed steps with observed_like. "
-            "Simulate series that cover the observation."
-        )
-    return SeriesBatch(values, times)
-
-
-def check_covers(runs: SeriesBatch, observed: SeriesBatch) -> None:
-    """Refuse an observation that spans much more time than the first runs do."""
-    (start, end), (first, last) = (
-        (np.nanmin(one.times), np.nanmax(one.times)) for one in (runs, observed)
-    )
-    # Later runs may be longer, or have other random stamps, so there is some slack.
-    slack = 0.25 * (end - start)
-    if first < start - slack or last > end + slack:
-        raise ValueError(
-            f"x_o spans the times {first:.6g} to {last:.6g} in "
-            f"{observed.lengths.max()} steps, but the "
-            f"simulator's series spans {start:.6g} to {end:.6g}. Crop x_o, or "
-            "simulate its whole span."
-        )

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,11 +11,23 @@ from sbi_signature.runtime.saving import saved
 from sbi_signature.series import reading
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.calendar import Calendar
-from sbi_signature.series.reading import RawSeries, as_matrices, name_rows, pad_series
+from sbi_signature.series.reading import (
+    RawSeries,
+    as_matrices,
+    in_steps,
+    name_rows,
+    pad_series,
+    split_trials,
+)
 from sbi_signature.series.tables import STEP_NAMES, columns_of, match_names
 
 LARGEST = float(np.finfo(np.float32).max)  # `get_simulations` must be able to return it.
 FAILED_RUNS = "If these runs failed, pass exclude_invalid_x=True to append_simulations."
+
+
+class Layout(Protocol):
+    def arrange(self, other: RawSeries) -> list[np.ndarray] | None:
+        """Each trial as a fit's `(T, d)` array. None for an array that is already one."""
 
 
 @saved("SeriesFormat")
@@ -26,6 +38,7 @@ class SeriesFormat:
     Attributes:
         names: Of the columns, a numeric time channel among them.
         calendar: Places rows by their dates. If it is uneven, its stamps are channel 0.
+        layout: The observation that a fit was made for. It arranges any table in their place.
     """
 
     time_channel: Any = None
@@ -33,6 +46,7 @@ class SeriesFormat:
     channels_first: bool = False
     names: tuple[str, ...] | None = None
     calendar: Calendar | None = None
+    layout: Layout | None = None
 
     def __post_init__(self) -> None:
         is_index = isinstance(self.time_channel, int | np.integer | str | None)
@@ -46,7 +60,12 @@ class SeriesFormat:
     def channel_names(self) -> list[str]:
         """Of the channels of values. Empty if they have none."""
         names = list(self.names or ())
-        if names and self.time_channel is not None and self.calendar is None:
+        if (
+            names
+            and self.time_channel is not None
+            and self.calendar is None
+            and not self.layout
+        ):
             del names[self.time_channel]
         return names
 
@@ -164,27 +183,25 @@ class SeriesFormat:
                 f"The series only rise, and differ in length. {reading.EVENTS}", stacklevel=5
             )
         if failed.any() and not exclude_invalid:
-            raise ValueError(self._describe_invalid(has_nan, has_inf, too_short))
+            raise ValueError(
+                describe_invalid(has_nan & (not self.allow_missing), has_inf, too_short)
+            )
         padded[failed] = np.nan
         self._check_stamps(padded, "x")
         return reading.narrowed(padded), failed
 
     def read_observations(self, x_o: Any, num_channels: int, min_steps: int = 2) -> np.ndarray:
-        """Return series `(n, T, d)`, adding the axes that `x_o` leaves out.
-
-        For one channel, a matrix holds independent trials, unless only its columns
-        are as long as the `min_steps` of the simulations.
-        """
-        series, shape = raw_observations(x_o), None
-        if len(series) == 1 and series[0].is_plain:
-            given = series[0].values
-            shape, channel_axis = given.shape, 0 if self.channels_first else 1
-            is_single = given.ndim == 2 and (
-                num_channels > 1 or shape[channel_axis] == 1 or shape[1] < min_steps <= shape[0]
-            )
-            series = series if given.ndim < 2 or is_single else list(map(RawSeries, given))
-        padded = pad_series(as_matrices([self._arrange(one, "x_o") for one in series], "x_o"))
-        shape = shape or padded.shape
+        """Return series `(n, T, d)`, adding the axes that `x_o` leaves out."""
+        given, arranged = raw_observations(x_o), []
+        for one in (
+            split_trials(given, num_channels, min_steps, self.channels_first)
+            if not self.layout or given[0].values.ndim > 1
+            else given
+        ):
+            trials = self.layout.arrange(one) if self.layout else None
+            arranged += trials or [self._arrange(each, "x_o") for each in in_steps(one, "x_o")]
+        padded = pad_series(as_matrices(arranged, "x_o"))
+        shape = given[0].values.shape if len(given) == 1 and given[0].is_plain else padded.shape
         if padded.shape[2] != num_channels:
             axes = f"{num_channels}, T" if self.channels_first else f"T, {num_channels}"
             raise ValueError(
@@ -255,29 +272,33 @@ class SeriesFormat:
                     "or correct time_channel."
                 )
 
-    def _describe_invalid(
-        self, has_nan: np.ndarray, has_inf: np.ndarray, too_short: np.ndarray
-    ) -> str:
-        if has_nan.any() and not self.allow_missing:
-            return (
-                f"x holds NaN in row(s) {name_rows(has_nan)}. If it marks gaps or padding, "
-                f"build the trainer with allow_missing=True. {FAILED_RUNS}"
-            )
-        if has_inf.any():
-            return (
-                f"x holds Inf, or values beyond float32, in row(s) {name_rows(has_inf)}. "
-                f"Expected finite values. {FAILED_RUNS}"
-            )
+
+def describe_invalid(has_nan: np.ndarray, has_inf: np.ndarray, too_short: np.ndarray) -> str:
+    if has_nan.any():
         return (
-            f"x has fewer than 2 observed steps in row(s) {name_rows(too_short)}. "
-            f"A series needs at least 2. {FAILED_RUNS}"
+            f"x holds NaN in row(s) {name_rows(has_nan)}. If it marks gaps or padding, "
+            f"build the trainer with allow_missing=True. {FAILED_RUNS}"
         )
+    if has_inf.any():
+        return (
+            f"x holds Inf, or values beyond float32, in row(s) {name_rows(has_inf)}. "
+            f"Expected finite values. {FAILED_RUNS}"
+        )
+    return (
+        f"x has fewer than 2 observed steps in row(s) {name_rows(too_short)}. "
+        f"A series needs at least 2. {FAILED_RUNS}"
+    )
 
 
 def raw_observations(x_o: Any) -> list[RawSeries]:
     """Tables and ragged lists as a series each. Any other array stays one piece."""
     if (columns := columns_of(x_o)) is not None:
-        series = reading.read_table(columns, "x_o")[0]
+        has_trials = np.ndim(columns[-1].values) == 2
+        series = (
+            reading.read_table(columns, "x_o")[0]
+            if has_trials
+            else [reading.read_one(x_o, "x_o")]
+        )
     elif isinstance(x_o, list | tuple) and any(
         isinstance(one, RawSeries)
         or columns_of(one) is not None
@@ -290,7 +311,7 @@ def raw_observations(x_o: Any) -> list[RawSeries]:
     if any((np.abs(one.values) > LARGEST).any() for one in series):
         raise ValueError(
             "x_o holds Inf, or values beyond float32. Expected finite values: mark "
-            "unknown ones with NaN, and train with observed_like=x_o."
+            "unknown ones with NaN."
         )
     return series
 

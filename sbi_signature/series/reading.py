@@ -8,12 +8,27 @@ import numpy as np
 
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series import tables
-from sbi_signature.series.tables import Column, as_dates, as_numbers, columns_of
+from sbi_signature.series.tables import Column, Seconds, as_dates, as_numbers, columns_of
 
 EVENTS = (
     "If these are lists of event times, pass each run's counts in the same bins, as "
     "np.histogram gives them."
 )
+
+
+@saved("Extra")
+class Extra(NamedTuple):
+    """A column of a table that holds no values: a level of its index, dates, or text.
+
+    Attributes:
+        values: `(T,)` text or numbers, or `(2, T)` dates as `as_dates` gives them.
+        place: Among all the table's columns, with the index first.
+    """
+
+    name: str | None
+    values: np.ndarray
+    is_key: bool
+    place: int
 
 
 @saved("RawSeries")
@@ -25,16 +40,24 @@ class RawSeries(NamedTuple):
         names: Of a table's columns.
         times: Sorted: `(2, T)` dates in seconds, in UTC and locally, or `(1, T)` numbers.
         date_column: The place that the dates had among the columns.
+        extras: A table's other columns. `in_steps` reads them into `times`, or refuses them.
+        title: The name of a lone column that came as a series of its own.
     """
 
     values: np.ndarray
     names: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     date_column: int | None = None
+    extras: tuple[Extra, ...] = ()
+    title: str | None = None
 
     @property
     def is_plain(self) -> bool:
-        return self.names is None and self.times is None
+        return self.names is None and self.times is None and not self.extras
+
+    @property
+    def has_data(self) -> bool:
+        return bool(np.isfinite(self.values).any())
 
 
 FAILED = RawSeries(np.empty((0, 0)))
@@ -62,7 +85,8 @@ def read_column(column: Column, index: int, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{error}. Expected real numbers: convert or drop text, mark gaps with NaN, "
-            "and parse dates into a date type."
+            "and parse dates into a date type. For a value at a detection limit, such as '<1', "
+            "give the limit itself, and name it in the noise's limits."
         ) from error
 
 
@@ -72,10 +96,96 @@ def read_one(x: Any, name: str) -> RawSeries:
         return FAILED if x is None else x
     if (columns := columns_of(x)) is None:
         return RawSeries(to_array(x, name))
-    series = read_table(columns, name)[0]
+    title = getattr(x, "name", None)
+    return _as_returned(columns, name)._replace(title=title if isinstance(title, str) else None)
+
+
+def _as_returned(columns: list[Column], name: str) -> RawSeries:
+    """Keep every column, in the order of its rows, for whatever may later be asked of it."""
+    shapes = {np.shape(c.values)[1:] for c in columns if not isinstance(c.values, Seconds)}
+    if shapes != {()} or len({_length(column) for column in columns}) != 1:
+        return only_series(read_table(columns, name)[0], name)
+    extras, kept = [], []
+    for place, column in enumerate(columns):
+        is_numeric = getattr(getattr(column.values, "dtype", None), "kind", "") in ("f", "i")
+        values = None if is_numeric else as_dates(column)
+        if values is None:
+            values = _numbers_or_text(column)
+        if not column.is_key and values.ndim == 1 and values.dtype.kind == "f":
+            kept.append((column.name, values))
+        elif (
+            column.name
+            or sum(c.is_key for c in columns) != 1
+            or not column.is_key
+            or not np.array_equal(values, np.arange(len(values)))
+        ):
+            label = None if column.name is None else str(column.name)
+            extras.append(Extra(label, values, column.is_key, place))
+    names = None
+    if any(not column.is_key and column.name is not None for column in columns):
+        names = tuple(str(label) for label, _ in kept)
+        tables.match_names(
+            [str(c.name) for c in columns if not c.is_key], None, name, "channel"
+        )
+    if not any(
+        extra.is_key for extra in extras
+    ):  # A plain index is dropped, and takes no place.
+        extras = [e._replace(place=e.place - sum(c.is_key for c in columns)) for e in extras]
+    values = (
+        np.stack([one for _, one in kept], 1) if kept else np.empty((_length(columns[0]), 0))
+    )
+    return RawSeries(values, names, extras=tuple(extras))
+
+
+def _length(column: Column) -> int:
+    if isinstance(column.values, Seconds):
+        return column.values.array.shape[1]
+    return (*np.shape(column.values), -1)[0]
+
+
+def _numbers_or_text(column: Column) -> np.ndarray:
+    array = tables.as_numpy(column.values)
+    is_text = array.dtype.kind in "UST" or (
+        array.dtype.kind == "O" and any(isinstance(item, str) for item in array)
+    )
+    try:
+        return tables.as_text(array) if is_text else as_numbers(array, "it")
+    except TypeError:
+        return tables.as_text(array)
+
+
+def in_steps(series: RawSeries, name: str) -> list[RawSeries]:
+    """Read a table by itself, with no observation to go by. A long one holds several series."""
+    if series.times is not None or not (series.extras or series.names):
+        return [series]
+    names = series.names or [None] * series.values.shape[1]
+    columns = [Column(*pair) for pair in zip(names, series.values.T, strict=True)]
+    for extra in series.extras:
+        values: Any = tables.Seconds(extra.values) if extra.values.ndim == 2 else extra.values
+        values = tables.with_gaps(values) if extra.values.dtype.kind == "U" else values
+        columns.insert(extra.place, Column(extra.name, values, extra.is_key))
+    return read_table(columns, name)[0]
+
+
+def only_series(series: list[RawSeries], name: str) -> RawSeries:
     if len(series) != 1:
         raise ValueError(f"{name} holds {len(series)} series. Expected one.")
     return series[0]
+
+
+def split_trials(
+    series: list[RawSeries], num_channels: int, min_steps: int, channels_first: bool
+) -> list[RawSeries]:
+    """For one channel, a matrix holds trials, unless only its columns have the runs' length."""
+    if len(series) != 1 or not series[0].is_plain:
+        return series
+    given = series[0].values
+    is_single = given.ndim == 2 and (
+        num_channels > 1
+        or given.shape[0 if channels_first else 1] == 1
+        or given.shape[1] < min_steps <= given.shape[0]
+    )
+    return series if given.ndim < 2 or is_single else list(map(RawSeries, given))
 
 
 def read_many(x: Any, name: str) -> tuple[list[RawSeries], list[Any] | None]:
@@ -85,10 +195,10 @@ def read_many(x: Any, name: str) -> tuple[list[RawSeries], list[Any] | None]:
         return [read_one(item, f"series {i} of {name}") for i, item in enumerate(x)], None
     if (columns := columns_of(x)) is not None:
         is_frame = tables.library_of(x) in ("pandas", "polars")
-        if not is_frame or _keys(columns, name)[0] is not None:
-            series, labels = read_table(columns, name)
-            if labels is not None or np.ndim(columns[-1].values) == 2:
-                return series, labels
+        if (run := _keys(columns, name)[0]) is not None:
+            return _split_runs(columns, run, name)
+        if not is_frame and np.ndim(columns[-1].values) == 2:
+            return read_table(columns, name)
         if not is_frame or any(as_dates(column) is not None for column in columns):
             raise ValueError(
                 f"{name} is one table with a row for each step, so it is unclear where "
@@ -101,7 +211,28 @@ def read_many(x: Any, name: str) -> tuple[list[RawSeries], list[Any] | None]:
         x = np.stack(
             [read_column(c, i, name) for i, c in enumerate(columns) if not c.is_key], 1
         )
+        keys = [RowLabels(tables.as_numpy(c.values).tolist()) for c in columns if c.is_key]
+        return [RawSeries(row) for row in x], keys[-1] if keys else None
     return [RawSeries(row) for row in np.atleast_1d(to_array(x, name))], None
+
+
+class RowLabels(list[Any]):
+    """Of a table with a row for each run. Where theta lacks them, the rows' order holds."""
+
+
+def _split_runs(
+    columns: list[Column], run: int, name: str
+) -> tuple[list[RawSeries], list[Any]]:
+    labels, owners = np.unique(tables.as_numpy(columns[run].values), return_inverse=True)
+    groups = np.split(np.argsort(owners, kind="stable"), np.bincount(owners).cumsum()[:-1])
+    whole = _as_returned(columns, name)
+    return [
+        whole._replace(
+            values=whole.values[rows],
+            extras=tuple(one._replace(values=one.values[..., rows]) for one in whole.extras),
+        )
+        for rows in groups
+    ], labels.tolist()
 
 
 def _keys(columns: list[Column], name: str) -> tuple[int | None, int | None]:
@@ -225,7 +356,13 @@ def pad_series(series: list[np.ndarray], dtype: type = np.float64) -> np.ndarray
 
 
 def stack_series(x: Any, name: str, dtype: type = np.float64) -> np.ndarray:
-    return pad_series(as_matrices([one.values for one in read_many(x, name)[0]], name), dtype)
+    return pad_series(
+        as_matrices(
+            [only_series(in_steps(one, name), name).values for one in read_many(x, name)[0]],
+            name,
+        ),
+        dtype,
+    )
 
 
 def name_rows(mask: np.ndarray) -> str:

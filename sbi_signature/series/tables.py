@@ -18,6 +18,30 @@ class Column(NamedTuple):
     is_key: bool = False
 
 
+class Seconds(NamedTuple):
+    """Dates that have been read already, as `as_dates` gives them."""
+
+    array: np.ndarray
+
+
+def with_gaps(text: np.ndarray) -> np.ndarray:
+    """Stored text, with None again where it was missing."""
+    return np.where(np.char.strip(text) == "", np.array(None), text)
+
+
+def as_text(values: Any) -> np.ndarray:
+    """Each entry as it is written, and "" where it is missing."""
+    words = [
+        "" if _is_missing(item) or item != item else str(item)
+        for item in as_numpy(values).tolist()
+    ]
+    return np.array(words, str)
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+
+
 def library_of(value: Any) -> str:
     """The table library that the value's class, or one above it, comes from."""
     modules = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
@@ -38,7 +62,9 @@ def columns_of(table: Any) -> list[Column] | None:
             return [*keys, Column(None, table)]
         is_named = any(isinstance(label, str | tuple) for label in table.columns)
         labels = [str(label) if is_named else None for label in table.columns]
-        return keys + [Column(label, table.iloc[:, i]) for i, label in enumerate(labels)]
+        return keys + [
+            Column(*pair) for pair in zip(labels, (c for _, c in table.items()), strict=True)
+        ]
     if library == "polars" and hasattr(table, "get_columns"):
         is_named = table.columns != [f"column_{i}" for i in range(table.width)]
         return [
@@ -57,13 +83,17 @@ def _xarray_columns(data: Any) -> list[Column] | None:
     """In long form, with a key for each dimension but that of the channels."""
     if not hasattr(data, "data_vars"):
         labelled = [d for d in data.dims if d in data.coords and data[d].dtype.kind in "OUT"]
-        labelled = [d for d in labelled if str(d).lower() not in RUN_NAMES]
+        labelled = [d for d in labelled if str(d).lower() not in RUN_NAMES + STEP_NAMES]
         if labelled:
             match_names(
                 [str(name) for name in data[labelled[0]].values], None, "the array", "channel"
             )
             return _xarray_columns(data.to_dataset(dim=labelled[0]))
-        times = [d for d in data.dims if _is_time_axis(data, d)]
+        times = [
+            d
+            for d in data.dims
+            if _is_time_axis(data, d) or list(data.coords) == [d] == list(data.dims)
+        ]
         runs = [d for d in data.dims if str(d).lower() in RUN_NAMES]
         others = [d for d in data.dims if d not in times + runs]
         if not times or len(others) > 1 or (others and not runs and data.dims[0] != times[0]):
@@ -113,7 +143,7 @@ def as_numbers(values: Any, where: str) -> np.ndarray:
         raise TypeError(f"{where} holds values of type {array.dtype}")
     numbers, text = np.full(array.shape, np.nan), None
     for place, item in np.ndenumerate(array):
-        if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
+        if _is_missing(item):
             continue
         try:
             numbers[place] = float(item)
@@ -131,6 +161,8 @@ def as_numbers(values: Any, where: str) -> np.ndarray:
 def as_dates(column: Column) -> np.ndarray | None:
     """Seconds `(2, T)`, in UTC and on the local clock, if the column holds times."""
     values = column.values
+    if isinstance(values, Seconds):
+        return values.array
     if str(getattr(values, "dtype", "")).startswith("period"):
         values = getattr(values, "dt", values).to_timestamp()
     if getattr(getattr(values, "dtype", None), "time_zone", None):

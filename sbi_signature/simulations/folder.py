@@ -16,14 +16,14 @@ import numpy as np
 
 from sbi_signature.runtime.files import write_atomically
 from sbi_signature.runtime.saving import saved
-from sbi_signature.series.reading import RawSeries
+from sbi_signature.series.reading import Extra, RawSeries
 from sbi_signature.simulations.locks import Locks
 from sbi_signature.simulations.theta import Names
 
 FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 2
 HEADER_FIELDS = (
     *("key", "round", "proposal", "target", "seed", "num_known", "batch", "error"),
-    *("cause", "is_valid", "simulator"),  # Since version 2.
+    *("cause", "is_valid", "options", "simulator"),  # Since version 2.
 )
 
 
@@ -44,6 +44,7 @@ class Record:
         box: `(2, P)` the bounds of the prior that theta was to fill, if it was.
         cause: Why the run failed, in a few words.
         is_valid: Whether the call that stored or read it could use it. None if unknown.
+        options: Those for reading series, of the call that stored it.
         simulator: The name of the fingerprint of the simulator that made it, if known.
     """
 
@@ -61,11 +62,12 @@ class Record:
     box: np.ndarray | None = None
     cause: str = ""
     is_valid: bool | None = None
+    options: str = ""
     simulator: str = ""
 
     @property
     def has_data(self) -> bool:
-        return self.series is not None and bool(np.isfinite(self.series.values).any())
+        return self.series is not None and self.series.has_data
 
 
 class RunsFolder:
@@ -95,7 +97,10 @@ class RunsFolder:
         arrays = {"theta": record.theta, "belief": record.belief, "box": record.box}
         if (series := record.series) is not None:
             header |= {"channels": series.names, "date_column": series.date_column}
+            header["title"] = series.title
+            header["extras"] = [[one.name, one.is_key, one.place] for one in series.extras]
             arrays |= {"x": series.values, "times": series.times}
+            arrays |= {f"extra {i}": one.values for i, one in enumerate(series.extras)}
         path, data = self.file_of(record), io.BytesIO()
         kept: dict[str, Any] = {name: a for name, a in arrays.items() if a is not None}
         np.savez(data, header=np.array(json.dumps(header | {"arrays": list(kept)})), **kept)
@@ -221,7 +226,13 @@ def _parse(path: Path) -> tuple[dict[str, Any], Record | None]:
     fields = {name: header[name] for name in HEADER_FIELDS if name in header}
     fields |= {name: arrays.get(name) for name in ("belief", "box")}
     if path.parent.name == "results":
-        channels = header["channels"] and tuple(header["channels"])
+        channels = None if header["channels"] is None else tuple(header["channels"])
         times, place = arrays.get("times"), header["date_column"]
-        fields["series"] = RawSeries(arrays["x"], channels, times, place)
+        extras = tuple(
+            Extra(name, arrays[f"extra {i}"], *rest)
+            for i, (name, *rest) in enumerate(header.get("extras", ()))
+        )
+        fields["series"] = RawSeries(
+            arrays["x"], channels, times, place, extras, header.get("title")
+        )
     return header, Record(theta=arrays["theta"], **fields)

@@ -12,6 +12,7 @@ from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
 from sbi_signature.series.reading import FAILED, RawSeries, digest
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.matching import ProposalMatcher
+from sbi_signature.simulations.selecting import SelectingStore
 from sbi_signature.simulations.store import SimulationStore
 
 
@@ -22,7 +23,7 @@ class Ledger:
     `results` keeps no series, and `unsaved` holds what a full disk has refused so far.
     """
 
-    store: SimulationStore
+    store: SimulationStore | SelectingStore
     folder: RunsFolder | None = None
     proposals: dict[str, Record] = field(default_factory=dict)
     results: dict[str, Record] = field(default_factory=dict)
@@ -34,6 +35,14 @@ class Ledger:
         answered = {result.proposal for result in self.results.values()}
         return [self.proposals[key] for key in sorted(self.proposals.keys() - answered)]
 
+    @property
+    def options(self) -> str:
+        """What decides, apart from the observation's own content, whether a run can be read."""
+        reading, has_x_o = self.store.format, isinstance(self.store, SelectingStore)
+        return (
+            f"{reading.time_channel} {reading.allow_missing} {reading.channels_first} {has_x_o}"
+        )
+
     def lock(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
         return nullcontext(True) if self.folder is None else self.folder.locks.hold(name, wait)
 
@@ -43,9 +52,7 @@ class Ledger:
             return
         records = self.folder.read_new(trust_clock)
         results = [one for one in records if one.series and one.key not in self.results]
-        tables = [one.series for one in results if one.series and not one.series.is_plain]
-        if tables and not self.store.num_valid:  # Together they show the calendar best.
-            self.store.format = self.store.format.learned_from(tables, is_first=True)
+        self.store.learn_from([one.series for one in results if one.series])
         try:
             self._check_readable([one for one in results if one.has_data])
         except ValueError:
@@ -60,19 +67,22 @@ class Ledger:
 
         Version 1 did not note which were good, so there it takes many, all unreadable.
         """
-        errors: dict[bool | None, list[ValueError]] = {True: [], None: []}
-        for one in (one for one in stored if one.is_valid in errors):
+        errors: dict[bool | None, list[Exception]] = {True: [], None: []}
+        for one in (
+            one for one in stored if one.is_valid in errors and one.options != self.options
+        ):
             try:
                 self.store.check(one.theta[None], [one.series or FAILED], exclude=False)
-            except ValueError as error:
+            except (ValueError, TypeError) as error:
                 errors[one.is_valid].append(error)
         is_hopeless = not self.store.num_valid and len(errors[None]) == len(stored)
         lost = errors[True] or errors[None] * (is_hopeless and len(stored) >= MIN_SIMULATIONS)
         if lost and self.folder is not None:
             raise ValueError(
                 f"{len(lost)} of the series in {self.folder.path} cannot be read with "
-                "these options. They are kept. Pass the options that they were made with, "
-                f"or use another folder. The first was refused as follows.\n\n{lost[0]}"
+                "these options. They are kept. Pass the options and any x_o that they were "
+                "made with, or use another folder. The first was refused as "
+                f"follows.\n\n{lost[0]}"
             )
 
     def propose(self, records: list[Record]) -> None:
@@ -95,9 +105,8 @@ class Ledger:
         if self.folder is None and not self.proposals:
             self.store.add(theta, series, exclude, round_)
             return
-        series_format, padded, _ = self.store.check(theta, series, exclude)
-        if padded.size:
-            self.store.format = series_format  # The whole batch shows the calendar best.
+        self.store.check(theta, series, exclude)
+        self.store.learn_from(series)
         results, occurrences = [], Counter[str]()
         matches = self._matcher.match(theta, self.proposals, self.results)
         for row, one, proposal in zip(theta, series, matches, strict=True):
@@ -123,6 +132,7 @@ class Ledger:
     def _accept(self, results: list[Record]) -> None:
         try:
             for result in (one for one in results if one.key not in self.results):
+                result = replace(result, options=self.options)
                 self.unsaved.append(result)  # Even one past our limits is saved.
                 self.unsaved[-1] = self._keep(result)
         finally:
@@ -138,7 +148,7 @@ class Ledger:
             self.store.add(result.theta[None], [result.series or FAILED], *labels)
         except TooLargeError:
             raise
-        except ValueError as error:
+        except (ValueError, TypeError) as error:
             warnings.warn(
                 f"Run {result.key} counts as failed, since it cannot be used: {error}",
                 stacklevel=2,

@@ -1,10 +1,11 @@
 """Read parameters from arrays and tables, matching columns and runs by name."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sbi_signature.series.reading import name_rows, read_column, to_array
+from sbi_signature.series.reading import RowLabels, name_rows, read_column, to_array
 from sbi_signature.series.tables import RUN_NAMES, as_numpy, columns_of, match_names
 
 Names = tuple[str, ...] | None
@@ -14,23 +15,25 @@ def read_theta(
     theta: Any, names: Names, size: int | None
 ) -> tuple[np.ndarray, Names, list[Any] | None]:
     """float32 `(N, P)` in the order of `names`, the names, and any labels of the rows."""
-    if (
-        isinstance(theta, list | tuple)
-        and theta
-        and all(isinstance(row, dict) for row in theta)
-    ):
+    labels = None
+    if isinstance(theta, list | tuple) and theta and all(map(_named_row, theta)):
+        # pandas' rows carry their label: a series as its name, and a tuple as "Index".
+        labels = [
+            getattr(row, "Index", row.name if hasattr(row, "iloc") else None) for row in theta
+        ]
+        theta = [_named_row(row) for row in theta]
         names = names or tuple(theta[0])
         for index, row in enumerate(theta):
             match_names(list(row), names, f"Row {index} of theta", "parameter")
         theta = {name: [row[name] for row in theta] for name in names}
-    labels = None
+        labels = None if None in labels else labels
     if (columns := columns_of(theta)) is not None:
         is_label = [
             c.is_key or (str(c.name).lower() in RUN_NAMES and c.name not in (names or ()))
             for c in columns
         ]
         keys = [column for column, flag in zip(columns, is_label, strict=True) if flag]
-        labels = as_numpy(keys[-1].values).tolist() if keys else None
+        labels = as_numpy(keys[-1].values).tolist() if keys else labels
         columns = [column for column, flag in zip(columns, is_label, strict=True) if not flag]
         if columns and columns[0].name is not None:
             given = tuple(str(column.name) for column in columns)
@@ -54,18 +57,37 @@ def read_theta(
     return theta, names, labels
 
 
+def _named_row(row: Any) -> dict[str, Any]:
+    """A dict, a named tuple, a record or a pandas series by its names. Empty if it has none."""
+    if hasattr(row, "_asdict"):
+        return {name: value for name, value in row._asdict().items() if name != "Index"}
+    if fields := getattr(getattr(row, "dtype", None), "names", None):
+        return {name: row[name] for name in fields}
+    if isinstance(row, Mapping):
+        return dict(row)
+    is_named = (
+        hasattr(row, "iloc") and row.ndim == 1 and all(isinstance(k, str) for k in row.index)
+    )
+    return dict(row.items()) if is_named else {}
+
+
 def pair_runs(theta_labels: list[Any] | None, x_labels: list[Any]) -> list[int]:
-    """For each row of theta, its run among the sorted runs of a long table."""
+    """For each row of theta, its run among those of a table, by label if both have them."""
     count = len(x_labels)
     if (
         theta_labels is not None
         and len(theta_labels) == count
         and set(theta_labels) == set(x_labels)
+        and len(set(x_labels)) == count
     ):
         places = {label: place for place, label in enumerate(x_labels)}
         return [places[label] for label in theta_labels]
     is_unlabelled = theta_labels is None or theta_labels == list(range(len(theta_labels)))
-    if is_unlabelled and all(isinstance(label, int | float) for label in x_labels):
+    if (
+        isinstance(x_labels, RowLabels)
+        or is_unlabelled
+        and all(isinstance(label, int | float) for label in x_labels)
+    ):
         return list(range(count))
     raise ValueError(
         f"It is unclear which row of theta belongs to each run of x ({x_labels[0]!r}, ...). "

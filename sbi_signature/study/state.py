@@ -12,6 +12,7 @@ from sbi_signature.fitting.paper.recipe import PaperRecipe
 from sbi_signature.runtime.saving import from_tree, to_tree
 from sbi_signature.simulations.folder import RunsFolder
 from sbi_signature.simulations.ledger import Ledger
+from sbi_signature.simulations.selecting import SelectingStore
 from sbi_signature.simulations.store import Simulations, SimulationStore
 
 if TYPE_CHECKING:
@@ -33,13 +34,16 @@ def state_of(study: "Study") -> dict[str, Any]:
         "observed_like": study.observed_like,
         "parameter_names": store.parameter_names,
         "format": store.format,
-        "has_channel_axis": store.has_channel_axis,
-        "batches": [tuple(batch) for batch in store.batches],
         "proposals": list(ledger.proposals.values()),
         "results": list(ledger.results.values()),
         "unsaved": ledger.unsaved,
         "folder": ledger.folder and str(ledger.folder.path),
     }
+    if isinstance(store, SelectingStore):
+        content["runs"] = store.runs
+    else:
+        content["batches"] = [tuple(batch) for batch in store.batches]
+        content["has_channel_axis"] = store.has_channel_axis
     return {"version": VERSION, "content": to_tree(content)}
 
 
@@ -51,11 +55,13 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
             f"up to {VERSION}. Upgrade sbi_signature."
         )
     content = from_tree(state["content"])
-    batches, names = (
-        [Simulations(*one) for one in content["batches"]],
-        content["parameter_names"],
-    )
-    store = SimulationStore(content["format"], batches, content["has_channel_axis"], names)
+    names = content["parameter_names"]
+    store: SimulationStore | SelectingStore
+    if content["x_o"] is not None:
+        store = SelectingStore(content["format"], content["x_o"], content["runs"], names)
+    else:
+        batches = [Simulations(*one) for one in content["batches"]]
+        store = SimulationStore(content["format"], batches, content["has_channel_axis"], names)
     ledger = Ledger(store, unsaved=content["unsaved"])
     ledger.proposals = {one.key: one for one in content["proposals"]}
     ledger.results = {one.key: one for one in content["results"]}
@@ -63,7 +69,7 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
         ledger.folder = RunsFolder(
             content["folder"], content["prior"].event_shape.numel(), names
         )
-    plain = ("prior", "x_o", "noise", "seed", "first_round", "observed_like")
+    plain = ("prior", "noise", "seed", "first_round", "observed_like")
     return {key: content[key] for key in plain} | {
         "recipe": _recipe(**content["recipe"]),
         "ledger": ledger,

@@ -1,9 +1,8 @@
 """Hold the prior, the observation and the runs. Plan the next runs, and fit."""
 
-import math
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,24 +11,24 @@ import torch
 from torch.distributions import Distribution
 
 from sbi_signature.design.coverage import explored_boxes, is_inside, is_new, new_share
-from sbi_signature.design.planner import plan_round, recent_theta, target_of
+from sbi_signature.design.planner import plan_round, recent_theta
 from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
-from sbi_signature.fitting.preparing import Observed, is_trainable, prepare_problem
+from sbi_signature.fitting.preparing import Observed, prepare_problem
 from sbi_signature.fitting.problem import Problem
 from sbi_signature.parameters.priors import names_of, prepare_prior
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import draw_seed
-from sbi_signature.series.envelope import check_covers
 from sbi_signature.series.format import SeriesFormat, raw_observations
-from sbi_signature.series.noise import check_noise, noise_per_channel
-from sbi_signature.series.reading import RawSeries
+from sbi_signature.series.noise import check_noise
+from sbi_signature.series.reading import RawSeries, digest
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.selecting import SelectingStore
+from sbi_signature.simulations.store import Selection, SimulationStore, read_runs
 from sbi_signature.simulations.theta import label_parameters
 from sbi_signature.study.state import fields_of, state_of
 
@@ -57,7 +56,6 @@ class Study:
     prior: Distribution | None
     recipe: Recipe
     ledger: Ledger
-    x_o: list[RawSeries] | None = None
     noise: Any = None
     seed: int | None = None
     first_round: int = 0
@@ -78,13 +76,16 @@ class Study:
     ) -> "Study":
         """Check what the user gave, and read any runs that the folder holds."""
         require_count("seed", 0 if seed is None else seed, 0)
+        store: SimulationStore | SelectingStore = SimulationStore(series_format)
+        if x_o is not None:
+            store = SelectingStore(series_format, raw_observations(x_o))
+        store.parameter_names = names_of(prior)
         study = cls(
             None if prior is None else prepare_prior(prior),
             recipe,
-            Ledger(SimulationStore(series_format, parameter_names=names_of(prior))),
-            None if x_o is None else raw_observations(x_o),
+            Ledger(store),
             check_noise(noise),
-            seed,
+            None if seed is None else int(seed),
         )
         if runs is not None:
             size = study.required_prior("runs").event_shape.numel()
@@ -99,14 +100,17 @@ class Study:
         vars(self).update(vars(Study(**fields_of(state))))
 
     @property
-    def store(self) -> SimulationStore:
+    def store(self) -> SimulationStore | SelectingStore:
         return self.ledger.store
+
+    @property
+    def x_o(self) -> list[RawSeries] | None:
+        return self.store.x_o if isinstance(self.store, SelectingStore) else None
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         size = 0 if self.prior is None else self.prior.event_shape.numel()
-        size = self.store.batches[0].theta.shape[1] if self.store.batches else size
-        return label_parameters(self.store.parameter_names, size)
+        return label_parameters(self.store.parameter_names, self.store.num_parameters or size)
 
     @property
     def observation(self) -> Any:
@@ -145,29 +149,45 @@ class Study:
     def append(self, theta: Any, x: Any, exclude_invalid: bool, round_: int) -> None:
         """Store runs that were made elsewhere. A refusal keeps those stored before."""
         size = None if self.prior is None else self.prior.event_shape.numel()
-        theta, names, series = self.store.read(theta, x, size)
+        size, layout = self.store.num_parameters or size, self.store.format.channels_first
+        theta, names, series = read_runs(theta, x, self.store.parameter_names, size, layout)
         self.ledger.append(theta, series, exclude_invalid, round_)
         self.store.parameter_names = names
 
     def check_size(self, budget: int) -> None:
         """Refuse at once what `x_o` and the prior show to be past the limits."""
-        values = self.x_o[0].values if self.x_o else np.zeros(1)
-        shape = [size for size in values.shape[-2:] if size > 1] or [1]
-        # The axes of a plain array are not yet known, so this takes the kindest reading.
-        steps, others = max(shape), math.prod(shape) // max(shape)
-        is_plain = not self.x_o or self.x_o[0].is_plain
-        check_size((budget, steps, 1 if is_plain else others), len(self.parameter_names))
+        # Its axes, and which of its columns are measured, are told only by a run.
+        steps = (
+            max(self.x_o[0].values.shape[-2:], default=1)
+            if self.x_o and self.x_o[0].is_plain
+            else 1
+        )
+        check_size((budget, steps, 1), len(self.parameter_names))
 
     def check_observation(self, budget: int) -> None:
-        """Hold `x_o` and its noise against the valid runs, however few they are."""
-        _, x, failed, _, _ = self.store.since(0)
-        series_format = self.store.format
-        check_size((budget, *x.shape[1:]))
-        runs = series_format.to_batch(x[~failed])
-        x_o = series_format.read_observations(self.observation, x.shape[2], runs.lengths.min())
-        check_covers(runs, series_format.to_batch(x_o))
-        if not isinstance(self.noise, str | None):
-            noise_per_channel(self.noise, series_format.channel_names, runs.values.shape[2])
+        """Hold `x_o` and its noise against the runs so far, however few they are."""
+        if isinstance(store := self.store, SelectingStore):
+            check_size((budget, *store.match.observation.values.shape[1:]))
+            store.check_reach(is_final=False)
+            if not isinstance(self.noise, str | None):
+                store.noise_sd(self.noise)
+
+    def selection(self, first_round: int, observed_like: Any) -> tuple[Selection, Any]:
+        """The runs as a fit sees them, and the noise with its sizes by their channels."""
+        store = self.store
+        if observed_like is not None:
+            options, runs = store.returned()
+            store = SelectingStore(
+                options, raw_observations(observed_like), runs, store.parameter_names
+            )
+        if isinstance(store, SimulationStore):
+            return store.selection(first_round), self.noise
+        noise = self.noise if isinstance(self.noise, str | None) else store.noise_sd(self.noise)
+        selection = store.selection(first_round, noise)
+        if observed_like is not None:  # To crop them is what the user asked for.
+            kept = tuple(one for one in selection.warnings if one != store.match.assumed)
+            selection = selection._replace(warnings=kept)
+        return selection, noise
 
     def plan(self, count: int) -> list[Record]:
         """Propose a round. The caller holds the ledger's lock "proposing"."""
@@ -179,7 +199,7 @@ class Study:
                 problem = self._prepare(self.first_round, self.observed_like)
                 rows = shuffled_rows(problem.data, np.random.default_rng(seed))
                 fit = problem.fit(unwatched, rows[:MAX_PLANNING_RUNS])
-                estimator = KernelRatioEstimator.of(problem, fit, self._target)
+                estimator = KernelRatioEstimator.of(problem, fit)
                 self._planner = self.store.num_runs, estimator
         records = plan_round(self.ledger, prior, count, seed, estimator, self.observation)
         self.ledger.propose(records)
@@ -194,7 +214,7 @@ class Study:
             warnings.warn(message, stacklevel=3)
         fit = problem.fit(progress)
         self.first_round, self.observed_like = first_round, observed_like
-        estimator = KernelRatioEstimator.of(problem, fit, self._target)
+        estimator = KernelRatioEstimator.of(problem, fit)
         return Trained(estimator, fit, problem.training_loss(fit))
 
     def diagnose(self, x_o: Any, progress: Progress) -> Report:
@@ -206,24 +226,34 @@ class Study:
     def _is_explored(self) -> bool:
         """Whether the runs cover this prior well enough for a fit to choose the next."""
         prior = self.required_prior("propose")
-        if not is_trainable(self.store) or self.unexplored_share():
+        if self.store.num_valid < MIN_SIMULATIONS or self.unexplored_share():
             return False
-        theta = np.vstack([batch.theta for batch in self.store.batches])
+        theta, failed = self.store.design()
+        if isinstance(self.store, SelectingStore) and not self.store.check_reach(
+            is_final=False
+        ):
+            return False
+        enough = max(len(theta) // 50, MIN_SIMULATIONS // 2)
         return bool(
-            is_inside(prior, theta).sum() >= max(len(theta) // 50, MIN_SIMULATIONS // 2)
+            np.ptp(theta[~failed], axis=0).all() and is_inside(prior, theta).sum() >= enough
         )
 
-    @property
-    def _target(self) -> str:
-        return target_of(self.store, self.observation)
+    def _target(self, series_format: SeriesFormat, num_channels: int) -> str:
+        """A name for `x_o` that does not depend on its container. Empty if there is none."""
+        if self.x_o is None:
+            return ""
+        return digest(series_format.read_observations(self.observation, num_channels))
 
     def _next_seed(self) -> int:
         return draw_seed() if self.seed is None else int(self.seed)
 
     def _prepare(self, first_round: int, observed_like: Any) -> Problem:
-        recent = recent_theta(self.ledger, self._target, self.prior)
-        observed = Observed(self.observation, observed_like, self.noise, recent)
-        problem = prepare_problem(
-            self.store, self.prior, self.recipe, self._next_seed(), first_round, observed
+        selection, noise = self.selection(first_round, observed_like)
+        target = self._target(selection.format, selection.runs.x.shape[2])
+        observed = Observed(
+            self.observation, noise, recent_theta(self.ledger, target, self.prior)
         )
-        return problem.decided(unexplored_share=self.unexplored_share())
+        problem = prepare_problem(
+            selection, self.prior, self.recipe, self._next_seed(), observed
+        )
+        return replace(problem.decided(unexplored_share=self.unexplored_share()), target=target)

@@ -17,6 +17,8 @@ from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.paper.recipe import PaperRecipe
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.legacy.trainers import with_study
+from sbi_signature.parameters.priors import names_of
+from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.progress import progress_bar
 from sbi_signature.runtime.seeding import seeded
@@ -185,9 +187,10 @@ class KernelTrainer(SbiHooks, NRE_A):
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The valid runs: theta, x padded with NaN, and which came in round 0."""
         self._study.ledger.sync()
-        theta, x, failed, rounds, _ = self._study.store.since(starting_round)
-        parts = theta, self._study.store.as_given(x).astype(np.float32), (rounds == 0)[:, None]
-        theta_kept, x_kept, masks = (torch.from_numpy(part[~failed]) for part in parts)
+        theta, x, rounds = self._study.store.as_appended(starting_round)
+        theta_kept, x_kept, masks = map(
+            torch.from_numpy, (theta, x.astype(np.float32), (rounds == 0)[:, None])
+        )
         return theta_kept, x_kept, masks
 
     def train(  # type: ignore[override]
@@ -243,6 +246,10 @@ class KernelTrainer(SbiHooks, NRE_A):
         if "estimator" in options:
             options["density_estimator"] = options.pop("estimator")
         posterior = super().build_posterior(*args, **options)
+        if isinstance(posterior.potential_fn, KernelPotential):
+            prior = options.get("prior", args[1] if len(args) > 1 else None)
+            names = self._study.store.parameter_names if prior is None else names_of(prior)
+            posterior.potential_fn.name_parameters(names)
         x_o = self._study.observation
         return posterior if x_o is None else posterior.set_default_x(x_o)
 

@@ -25,7 +25,7 @@ from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.format import SeriesFormat
 from sbi_signature.series.reading import name_rows
-from sbi_signature.simulations.store import SimulationStore
+from sbi_signature.simulations.store import SimulationStore, read_runs
 from sbi_signature.trainers.kernel import K2RE, SignatuRE
 
 
@@ -44,14 +44,16 @@ def _problem(
 ) -> Problem:
     """sbi passes no prior here, so the simulated theta stand in for it."""
     store = SimulationStore(series_format)
-    theta, _, series = store.read(theta, x, None)
+    theta, _, series = read_runs(theta, x, None, None, series_format.channels_first)
     if (invalid := np.array([not np.isfinite(one.values).all() for one in series])).any():
         raise ValueError(
             f"x holds NaN or Inf in row(s) {name_rows(invalid)}, which sbi's own trainers "
             "cannot take. Drop those runs, or use SignatuRE, which reads gaps and failed runs."
         )
     store.add(theta, series, exclude=False, round_=0)
-    problem = prepare_problem(store, None, recipe, draw_seed() if seed is None else seed)
+    problem = prepare_problem(
+        store.selection(0), None, recipe, draw_seed() if seed is None else seed
+    )
     for message in problem.decisions.warnings():
         warnings.warn(message, stacklevel=3)
     return problem

@@ -5,6 +5,7 @@ of the standard library break as a whole, and leave a run's own programs running
 """
 
 import ctypes
+import functools
 import os
 import pickle
 import select
@@ -34,6 +35,7 @@ del sys.modules["sbi_signature"]
 serve()
 """
 GRACE_SECONDS = 2.0  # For an idle child to close its files.
+IDLE_SECONDS = 1.0  # On another's executor, for which a child waits for its next job.
 THREAD_LIMITS = ("OMP", "MKL", "OPENBLAS", "NUMBA", "NUMEXPR")
 
 
@@ -44,14 +46,14 @@ class WorkerError(RuntimeError):
 class Children:
     """As many processes as there are threads that call `run` at once."""
 
-    def __init__(self, timeout: float | None, num_threads: int | None = None) -> None:
-        self.timeout, self.lock, self.is_closed = timeout, threading.Lock(), False
+    def __init__(self, num_threads: int | None = None) -> None:
+        self.lock, self.is_closed = threading.Lock(), False
         limits = {f"{name}_NUM_THREADS": str(num_threads) for name in THREAD_LIMITS}
         self.environment = (limits if num_threads else {}) | dict(os.environ)
         self.idle: list[_Child] = []
         self.busy: set[_Child] = set()
 
-    def run(self, job: Job) -> Ending:
+    def run(self, job: Job, timeout: float | None) -> Ending:
         with self.lock:
             if self.is_closed:
                 raise WorkerError("The calibration has ended.")
@@ -59,7 +61,7 @@ class Children:
             child = self.idle.pop() if self.idle else _Child(self.environment)
             self.busy.add(child)
         try:
-            return child.run(job, self.timeout)
+            return child.run(job, timeout)
         except BaseException:
             child.kill()
             raise
@@ -70,25 +72,39 @@ class Children:
 
     def close(self) -> None:
         with self.lock:
-            self.is_closed, busy, idle = True, list(self.busy), list(self.idle)
+            self.is_closed, busy = True, list(self.busy)
         for child in busy:
             child.kill()
-        for child in idle:
+        self.dismiss(idle_for=0)
+
+    def dismiss(self, idle_for: float) -> None:
+        with self.lock:
+            leaving = [one for one in self.idle if time.monotonic() - one.ended >= idle_for]
+            self.idle = [one for one in self.idle if one not in leaving]
+        for child in leaving:
             with suppress(OSError):
                 child.requests.close()
         deadline = time.monotonic() + GRACE_SECONDS
-        for child in idle:
+        for child in leaving:
             child.reaper.join(max(deadline - time.monotonic(), 0))
             child.kill()
 
 
+@functools.cache
+def _children_of(process_id: int) -> Children:
+    return Children()
+
+
 def run_in_child(job: Job, timeout: float | None) -> Ending:
-    """For another's executor, whose worker must outlive the run."""
-    children = Children(timeout)
+    """For a worker of another's executor, which must outlive a run that crashes.
+
+    When one of Dask's dies, it loses finished runs, and may never answer for others.
+    """
+    children = _children_of(os.getpid())
     try:
-        return children.run(job)
+        return children.run(job, timeout)
     finally:
-        children.close()
+        threading.Timer(IDLE_SECONDS, children.dismiss, [0.9 * IDLE_SECONDS]).start()
 
 
 class _Child:
@@ -102,7 +118,7 @@ class _Child:
         )
         assert self.process.stdin and self.process.stdout
         self.requests, self.replies = self.process.stdin, self.process.stdout
-        self.is_late = False
+        self.is_late, self.ended = False, 0.0
         self.reaper = threading.Thread(target=self._reap, daemon=True)
         self.reaper.start()
 
@@ -137,6 +153,7 @@ class _Child:
         except (EOFError, OSError, pickle.UnpicklingError):
             return self._death(is_loaded, timeout)
         finally:
+            self.ended = time.monotonic()
             timer.cancel()
             if timer.is_alive():
                 timer.join()

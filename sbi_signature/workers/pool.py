@@ -2,7 +2,6 @@
 
 import math
 import signal
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent import futures
@@ -15,7 +14,6 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-from joblib.externals import loky
 
 from sbi_signature.runtime.limits import require_count
 from sbi_signature.series.reading import FAILED, RawSeries, read_many, read_one
@@ -106,7 +104,7 @@ class Workers:
         self._executor, self._wants_children = configured_executor(
             executor, self.count, self._stack
         )
-        self._children = Children(self.timeout, max(joblib.cpu_count() // self.count, 1))
+        self._children = Children(max(joblib.cpu_count() // self.count, 1))
         self._watched: list[np.ndarray] = []
         if not self._is_local or self._wants_children or self.timeout:
             self._copy  # noqa: B018  An error must come before any run.
@@ -196,24 +194,9 @@ class Workers:
         )
         if is_here:
             on_start(task.proposals)
-        if self._is_local:
-            return self._executor.submit(run if is_here else self._children.run, job)
-        try:
-            if self.timeout or task.is_suspect or self.has_crashed:
-                return self._executor.submit(run_in_child, job, self.timeout)
             return self._executor.submit(run, job)
-        except futures.BrokenExecutor:
-            if not isinstance(
-                self._executor, futures.ProcessPoolExecutor | loky.ProcessPoolExecutor
-            ):
-                raise
-        warnings.warn(
-            "A run broke the executor, so local processes take its place.", stacklevel=2
-        )
-        count = getattr(self._executor, "_max_workers", self.count)
-        self._executor = self._stack.enter_context(ThreadPoolExecutor(count))
-        self._wants_children = True
-        return self._submit(task, holds_generators, on_start)
+        in_child = self._children.run if self._is_local else run_in_child
+        return self._executor.submit(in_child, job, self.timeout)
 
     def _settle(
         self, task: _Task, future: "Future[Ending]", waiting: deque[_Task]
@@ -226,9 +209,9 @@ class Workers:
                 f"A worker could not use the simulator. {WAY_ON}\n\n{error}"
             ) from None
         except Exception:
-            if self._is_local or task.is_suspect:
+            if self._is_local or task.is_repeat:
                 raise
-            waiting.append(task._replace(is_suspect=True))  # It, or another, lost its worker.
+            waiting.append(task._replace(is_repeat=True))  # The executor has lost a worker.
             return []
         if ending.signal in STOPS and not ending.cause:
             raise KeyboardInterrupt  # A program that the run had started was told to stop.

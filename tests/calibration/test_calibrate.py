@@ -1,5 +1,6 @@
 """What `calibrate` finds, and how it reports it."""
 
+import io
 import warnings
 
 import arviz
@@ -126,7 +127,6 @@ def test_it_is_reproducible_and_leaves_no_trace(tmp_path, monkeypatch, capsys):
     "options, message",
     [
         ({"x_o": np.ones((10, 2))}, "2 channel"),
-        ({"x_o": np.ones(40)}, "Crop x_o"),
         ({"x_o": pd.DataFrame({"level": X_O})}, "lacks the channel 'height'"),
         ({"noise": [0.1, 0.2]}, "noise has 2 values"),
     ],
@@ -135,6 +135,27 @@ def test_a_mismatch_is_refused_after_one_run(options, message):
     with pytest.raises(ValueError, match=message) as caught:
         run(lambda theta, seed: {"height": line(theta, seed)}, **options)
     assert len(caught.value.inference.get_simulations()[0]) == 1
+
+
+def test_an_observation_that_outlasts_every_run_is_refused_after_ten():
+    with pytest.raises(ValueError, match="Crop x_o") as caught:
+        run(x_o=np.ones(40))
+    assert len(caught.value.inference.get_simulations()[0]) == 10
+
+
+def test_names_stay_text():
+    prior = dict(zip(["$_per_$ <b>", "_draw"], PRIOR.values(), strict=True))
+
+    def simulator(theta, seed):
+        return {"$^$": line(dict(zip(PRIOR, theta.values(), strict=True)), seed)}
+
+    result = run(simulator, x_o={"$^$": X_O}, prior=prior, seed=np.int64(0))
+    for figure in (result.inference.diagnose().plot(), result.plot()):
+        figure.savefig(io.BytesIO())
+    legend = [one.get_text().strip("\u200b") for one in figure.axes[-1].get_legend().texts]
+    assert legend == [r"\$_per_\$ <b>", "_draw"] and "&lt;b&gt;" in result._repr_html_()
+    assert list(result.to_arviz().posterior.data_vars) == list(prior)
+    assert "Used 10 values of '$^$'" in str(result.summary())
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, get_task_stream
 from helpers import FIXTURES
 from scipy import stats
 from simulators import (
+    DESIGN,
     EXACT_MEAN,
     EXACT_SD,
     PRIOR,
@@ -184,7 +185,12 @@ def test_a_dask_cluster_gives_the_local_result(expected):
         joblib.parallel_config(backend="dask"),
         get_task_stream() as stream,
     ):
-        samples = run(num_workers=2).samples
+        samples = run(
+            lambda theta, seed: np.random.default_rng(seed).normal(
+                DESIGN @ [*theta.values()], 0.1
+            ),
+            num_workers=2,
+        ).samples
     assert len({task["worker"] for task in stream.data}) == 2
     assert torch.equal(samples, expected)
 

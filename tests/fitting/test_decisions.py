@@ -26,7 +26,11 @@ def test_the_warnings_are_those_of_the_record(ou_data):
     with pytest.warns(UserWarning) as caught:
         decisions = fit(OU.prior, theta, x, x_o=1000 * x[0, :30])[1].caveats.decisions
     assert [str(one.message) for one in caught] == decisions.warnings()
-    assert len(caught) == 3 and decisions.is_cropped and decisions.noise == "inferred"
+    assert (
+        len(caught) == 3
+        and "step 0 to step 29" in decisions.matched
+        and decisions.noise == "inferred"
+    )
 
 
 def test_the_training_loss_is_measured():

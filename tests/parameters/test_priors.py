@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from helpers import QUICK_MCMC, fit, noisy_level
@@ -6,6 +7,7 @@ from torch import distributions as D
 
 from sbi_signature import SignatuRE
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.tasks import get_task
 
 PRIORS = {
@@ -109,3 +111,59 @@ def test_whole_numbers_get_their_exact_masses():
 def test_a_fixed_parameter_is_refused_with_the_way_on(prior):
     with pytest.raises(ValueError, match="('size'|1) is held fixed.*inside the simulator"):
         SignatuRE(prior)
+
+
+@pytest.mark.parametrize(
+    "part, message",
+    [
+        ((0, 1), "where a distribution is expected"),
+        (np.array([1, 2.5, 5]), "where a distribution is expected"),
+        (stats.rv_discrete(values=([0.1, 0.2], [0.5, 0.5])), "not whole"),
+        (stats.vonmises(2), "circular"),
+        (D.VonMises(0.0, 1.0), "circular"),
+        (stats.uniform(1.7e9, 540), "float32.*offset"),
+        (stats.norm(1e12, 1), "float32.*offset"),
+        (stats.randint(10**9, 10**9 + 50), "float32.*offset"),
+    ],
+)
+def test_a_prior_that_would_go_wrong_is_refused_by_name(part, message):
+    with pytest.raises(ValueError, match=f"'odd'.*{message}"):
+        SignatuRE({"rate": stats.uniform(), "odd": part})
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        stats.Normal(mu=3, sigma=2),
+        stats.exp(stats.Uniform(a=-1, b=1)),
+        stats.Binomial(n=10, p=0.3),
+        stats.randint(10**6, 10**8),
+        stats.uniform(-1e7, 2e7),
+        stats.vonmises_line(2),
+    ],
+)
+def test_a_parameter_that_the_data_ignore_comes_back_as_its_prior(part):
+    inference = SignatuRE({"rate": stats.uniform(), "idle": part}, seed=0)
+    theta = inference.propose(40)
+    x = noisy_level(5 * theta[:, :1])
+    inference.append_simulations(theta, x).train()
+    idle = inference.build_posterior(sample_with="importance").sample((1000,), x=x[0])[:, 1]
+    exact = part.rvs(4000, random_state=0) if hasattr(part, "rvs") else part.sample(4000, rng=0)
+    assert stats.ks_2samp(idle, exact).statistic < 0.2
+    assert (idle == idle.round()).all() or not (exact == exact.round()).all()
+
+
+def test_vague_bounds_never_fail_sbis_check_of_the_transform():
+    prior = prepare_prior([stats.uniform(-1e5, 2e5)] * 5)
+    for _ in range(50):
+        assert unconstraining(prior).inv(torch.zeros(5)).abs().max() < 1
+
+
+def test_a_posterior_too_narrow_for_float32_is_named():
+    prior = {"day": stats.uniform(2_460_000, 100), "idle": stats.uniform()}
+    inference = SignatuRE(prior, seed=0)
+    theta = prepare_prior(prior).sample((100,))
+    x = noisy_level(30 * (theta[:, :1] - 2_460_000))
+    inference.append_simulations(theta, x).train()
+    with pytest.warns(match="draws of day take only.*offset"):
+        inference.build_posterior(sample_with="importance").sample((500,), x=x[0])

@@ -229,3 +229,20 @@ def test_fitting_arrays_imports_no_table_library():
         "SignatuRE(task.prior).append_simulations(theta, task.simulator(theta)).train()"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_labels_pair_the_rows_of_theta_and_x_and_order_its_columns():
+    theta = pd.DataFrame(THETA, [f"run {i}" for i in range(COUNT)], list(PRIOR)).iloc[:, ::-1]
+    x = pd.DataFrame(X[..., 0], theta.index).sample(frac=1, random_state=0)
+    for rows in (theta, [row for _, row in theta.iterrows()], list(theta.itertuples())):
+        found = SignatuRE(PRIOR).append_simulations(rows, x).get_simulations()
+        np.testing.assert_array_equal(found[0], THETA.astype(np.float32))
+        np.testing.assert_array_equal(found[1], X[..., 0].astype(np.float32))
+
+
+def test_a_saved_fit_serves_a_reordered_prior(dated):
+    estimator = dated.build_posterior().potential_fn.ratio_estimator
+    posterior = SignatuRE(dict(reversed(PRIOR.items()))).build_posterior(estimator)
+    assert torch.equal(posterior.potential(POINTS.flip(1), x=X[0]), potential(dated, X[0]))
+    with pytest.raises(ValueError, match="lacks the parameter 'spread'"):
+        SignatuRE({"level": PRIOR["level"], "sd": PRIOR["spread"]}).build_posterior(estimator)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import joblib
@@ -100,9 +100,26 @@ def test_a_crash_fails_one_run_and_a_kill_from_outside_none(tmp_path):
     assert sorted((tmp_path / "log").read_text().split()) == list("01234455667")
 
 
-def test_runs_that_shared_a_broken_pool_are_repeated(tmp_path):
-    with ProcessPoolExecutor(2, get_context("fork")) as pool, pytest.warns(match="broke"):
+def test_a_crash_breaks_no_executor_and_its_children_leave(tmp_path):
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
         assert causes(crashing(tmp_path / "log"), 4, executor=pool) == CAUSES
+        (last,) = outcomes(lambda theta: [os.getpid()], 1, executor=pool)
+        assert have_ended(last.series.values) and pool.submit(int, "3").result() == 3
+
+
+def test_a_run_whose_worker_the_executor_lost_is_repeated():
+    class Flaky(Executor):
+        losses = 1
+
+        def submit(self, function, *args):
+            future, self.losses = Future(), self.losses - 1
+            if self.losses >= 0:
+                future.set_exception(ConnectionError("the node was drained"))
+            else:
+                future.set_result(function(*args))
+            return future
+
+    assert causes(lambda theta: np.ones(5), 2, executor=Flaky()) == ["", ""]
 
 
 def test_a_handler_that_exits_on_the_schedulers_signal_fails_no_run():

@@ -1,0 +1,1 @@
+"""What was measured, and how the same is taken from any run."""
