@@ -1,3 +1,4 @@
+import signal
 import matplotlib
 import numpy as np
 import pytest
@@ -27,3 +28,9 @@ def ou_inference(ou_data):
 @pytest.fixture(scope="session")
 def ou_estimator(ou_inference):
     return ou_inference.build_posterior().potential_fn.ratio_estimator
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_interrupts():
+    """A shell starts its background jobs with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -57,7 +57,7 @@ class RawSeries(NamedTuple):
 
     @property
     def has_data(self) -> bool:
-        return bool(np.isfinite(self.values).any())
+        return bool(np.isfinite(self.values.flat[:100]).any() or np.isfinite(self.values).any())
 
 
 FAILED = RawSeries(np.empty((0, 0)))
@@ -107,8 +107,8 @@ def _as_returned(columns: list[Column], name: str) -> RawSeries:
         return only_series(read_table(columns, name)[0], name)
     extras, kept = [], []
     for place, column in enumerate(columns):
-        is_numeric = getattr(getattr(column.values, "dtype", None), "kind", "") in ("f", "i")
-        values = None if is_numeric else as_dates(column)
+        is_plain = isinstance(column.values, np.ndarray) and column.values.dtype.kind in "fi"
+        values = tables.as_numbers(column.values, name) if is_plain else as_dates(column)
         if values is None:
             values = _numbers_or_text(column)
         if not column.is_key and values.ndim == 1 and values.dtype.kind == "f":
@@ -132,7 +132,7 @@ def _as_returned(columns: list[Column], name: str) -> RawSeries:
     ):  # A plain index is dropped, and takes no place.
         extras = [e._replace(place=e.place - sum(c.is_key for c in columns)) for e in extras]
     values = (
-        np.stack([one for _, one in kept], 1) if kept else np.empty((_length(columns[0]), 0))
+        np.array([one for _, one in kept]).T if kept else np.empty((_length(columns[0]), 0))
     )
     return RawSeries(values, names, extras=tuple(extras))
 

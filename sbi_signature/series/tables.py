@@ -1,6 +1,7 @@
 """Take names, times and numbers out of tables, without importing any table library."""
 
 import datetime
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -60,11 +61,15 @@ def columns_of(table: Any) -> list[Column] | None:
         keys = [Column(level.name, level, True) for level in levels]
         if table.ndim == 1:
             return [*keys, Column(None, table)]
-        is_named = any(isinstance(label, str | tuple) for label in table.columns)
-        labels = [str(label) if is_named else None for label in table.columns]
-        return keys + [
-            Column(*pair) for pair in zip(labels, (c for _, c in table.items()), strict=True)
-        ]
+        given = table.columns.tolist()
+        is_named = any(isinstance(label, str | tuple) for label in given)
+        labels = [str(label) if is_named else None for label in given]
+        # A series for each of a hundred columns would take longer than all the rest.
+        is_numeric = all(isinstance(one, np.dtype) and one.kind in "fi" for one in table.dtypes)
+        values = (
+            table.to_numpy(np.float64).T if is_numeric else [one for _, one in table.items()]
+        )
+        return keys + [Column(*pair) for pair in zip(labels, values, strict=True)]
     if library == "polars" and hasattr(table, "get_columns"):
         is_named = table.columns != [f"column_{i}" for i in range(table.width)]
         return [
@@ -205,7 +210,7 @@ def match_names(
     """The place in `given` of each wanted name. Any difference is refused by name."""
     wanted = given if wanted is None else wanted
     faults = {
-        "has more than one": sorted({name for name in given if given.count(name) > 1}),
+        "has more than one": sorted(name for name, n in Counter(given).items() if n > 1),
         "lacks the": [name for name in wanted if name not in given],
         "has the unknown": [name for name in given if name not in wanted],
     }
