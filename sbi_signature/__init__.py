@@ -1,6 +1,6 @@
 """Posteriors from few time-series simulations: kernel ratio estimators for sbi."""
 
-from sbi_signature import kernels, samplers, sbibm, tasks
+from sbi_signature import kernels, noise, samplers, sbibm, tasks
 from sbi_signature.calibration.loop import calibrate
 from sbi_signature.estimators.ratio import load
 from sbi_signature.legacy.moved import offer_old_names
@@ -29,6 +29,7 @@ __all__ = [
     "gru_resnet",
     "kernels",
     "load",
+    "noise",
     "register",
     "samplers",
     "sbibm",

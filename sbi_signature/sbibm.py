@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
+from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.limits import require_count
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.sbibm_series import as_series, get_simulator
@@ -83,5 +85,7 @@ def run(
         return log_ratio + finite_log_prob(prior, theta)
 
     estimator.eval()
-    samples = importance_resample(potential, prior, num_samples).samples
+    is_ours = isinstance(estimator, KernelRatioEstimator)
+    bound = KernelPotential(estimator, prior).bind(x_o) if is_ours else potential
+    samples = importance_resample(bound, prior, num_samples).samples
     return samples, simulator.num_simulations, None

@@ -1,4 +1,5 @@
 import signal
+
 import matplotlib
 import numpy as np
 import pytest

@@ -36,7 +36,7 @@ def test_the_demo_command_runs_and_the_benchmark_commands_are_valid(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     text = "\n".join(path.read_text() for path in PAGES.values()).replace("\\\n", " ")
     for module, line in re.findall(r"python -m ([\w.]+)([^`#\n]*)", text):
-        assert find_spec(module), module
+        assert module.startswith("mpi4py") or find_spec(module), module
         if module == "benchmarks.accuracy.one_round":
             parse_arguments(shlex.split(line))
         elif module == "sbi_signature" and line:

@@ -16,6 +16,7 @@ LAYERS = [
         "series",
         "observations",
         "simulations",
+        "noise",
         "samplers",
         "kernels",
         "features",

@@ -65,7 +65,7 @@ def regress_unweighted(inputs, target, start, relative_noise=None, *args):
     return regress(inputs, target, start, None, *args)
 
 
-VIEWS = ["signature", "values", "autoregression", "variation", "spectrum"]
+VIEWS = ["signature", "values", "autoregression", "variation", "spectrum", "stretches"]
 # The parts of the recipe that are exchanged, to leave each ingredient out.
 INGREDIENTS = {
     "nothing": {},
@@ -76,11 +76,7 @@ INGREDIENTS = {
     "cross-fitting": {
         "fit_locator": partial(fit_locator, regress=partial(regress, cross_fit=False))
     },
-    **{
-        f"{name} likelihood": without_likelihood(name)
-        for name, _, _ in KINDS
-        if "noisy" not in name
-    },
+    **{f"{kind.name} likelihood": without_likelihood(kind.name) for kind in KINDS},
     "bends": with_likelihood("dynamics", may_bend=False),
     "overdispersion": with_likelihood("counts", may_overdisperse=False),
     "atoms": {"with_atoms": lambda model, *_: model},

@@ -12,11 +12,10 @@ from benchmarks.helpers.common import AMORTISED_TASKS, REPORT_SEEDS, fresh_pairs
 from benchmarks.helpers.curves import CURVES, TIME
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.measures import exact_gain, gain_and_coverage
-from sbi_signature import SignatuRE, calibrate
+from sbi_signature import SignatuRE
 from sbi_signature.samplers import importance_resample
 from sbi_signature.samplers.batched import weighted_draws
-from sbi_signature.series.noise import SHAPES
-from sbi_signature.tasks import get_task, lynx
+from sbi_signature.tasks import get_task
 
 SEEDS = REPORT_SEEDS[:3]
 THREE_TASKS = ["ou", "ma2", "predator_prey"]
@@ -92,60 +91,6 @@ def noise(task: str, seed: int) -> dict:
     return results
 
 
-def clean_lynx(seed: int) -> dict:
-    """`lynx` without its noise, against the reference and against an exact fit of the noise."""
-    task = get_task("lynx")
-
-    def simulator(theta: Tensor) -> np.ndarray:
-        return np.exp(lynx.log_populations(theta.double().numpy()).clip(-80, 80))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        options = {"batched": True, "seed": seed, "show_progress_bars": False}
-        samples = calibrate(
-            simulator, lynx.LynxPrior(6), task.observation, 1000, **options
-        ).samples
-    prior, results = lynx.LynxPrior(6), {}
-
-    def potential(theta: Tensor) -> Tensor:
-        return _exact_under_unknown_noise(
-            theta, task.observation[0].double().numpy()
-        ) + prior.log_prob(theta)
-
-    exact = importance_resample(potential, prior, 1000, num_candidates=3000).samples
-    for name, other in {
-        "reference": task.reference_samples(2000)[:, :6],
-        "exact": exact,
-    }.items():
-        shifts = (samples.median(0).values - other.median(0).values) / other.std(0)
-        ours, theirs = (
-            one.quantile(torch.tensor([0.05, 0.95]), 0).diff(dim=0) for one in (samples, other)
-        )
-        results[f"largest shift, {name}"] = float(shifts.abs().max())
-        results[f"narrowest, {name}"], results[f"widest, {name}"] = map(
-            float, (ours / theirs).aminmax()
-        )
-    return results
-
-
-def _exact_under_unknown_noise(theta: Tensor, pelts: np.ndarray) -> Tensor:
-    """The log likelihood with the true curves, and the noise that "infer" allows."""
-    logs, steps, total = lynx.log_populations(theta.double().numpy()), np.arange(len(pelts)), 0
-    for data, mean in zip(pelts.T, np.moveaxis(logs, 2, 0), strict=True):
-        terms = []
-        for errors, jacobian in (
-            (data - np.exp(mean.clip(-50, 50)), 0),
-            (np.log(data) - mean, -np.log(data).sum()),
-        ):
-            for shape in SHAPES:
-                covariance = shape.covariance(steps, len(steps))
-                distance = (errors @ np.linalg.inv(covariance) * errors).sum(1)
-                height = jacobian + np.log(shape.prior) - np.linalg.slogdet(covariance)[1] / 2
-                terms.append(height - len(steps) / 2 * np.log(distance))
-        total = total + torch.tensor(np.array(terms)).logsumexp(0)
-    return total
-
-
 def auto(task: str, seed: int) -> dict:
     """What `noise="auto"` costs where the simulator is right."""
     problem = get_task(task)
@@ -219,7 +164,6 @@ def warned(task: str, seed: int) -> dict:
 STUDIES = {
     "curves": Study.over(curves, task=CURVES, seed=SEEDS),
     "noise": Study.over(noise, task=["sine", "two_decays", "ridge"], seed=SEEDS[:2]),
-    "lynx": Study.over(clean_lynx, seed=SEEDS),
     "auto": Study.over(auto, task=THREE_TASKS, seed=REPORT_SEEDS),
     "replicates": Study.over(replicates, task=THREE_TASKS, seed=REPORT_SEEDS),
     "trials": Study.over(trials, task=THREE_TASKS, seed=SEEDS),

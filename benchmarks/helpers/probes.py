@@ -68,11 +68,24 @@ def threshold(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return 1.0 * rng.poisson(level * np.exp(-(1 + theta[:, 1:]) * STEPS / 40))
 
 
+def quiet(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A quiet start shows the size of the noise. Then come bursts whose height is the other."""
+    bursts = rng.standard_t(3, (len(theta), 480)) * (np.arange(480) >= 60)
+    return rng.normal(np.exp(theta[:, 1:] / 2) * bursts, np.exp(theta[:, :1] - 6))
+
+
+def rare(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A wave, except in one corner of the prior, where the series only drifts."""
+    wave = (2 + theta[:, 1:]) * np.sin((0.3 + 0.1 * theta[:, :1]) * STEPS)
+    drift = 3 * np.sin(5 * theta[:, :1]) + 2 * theta[:, 1:] * STEPS / 60
+    return rng.normal(np.where(theta.sum(1, keepdims=True) < -1.4, drift, wave), 1.0)
+
+
 PROBES = {
     probe.__name__: probe
     for probe in (
         *(stimulus, mirrored, switching, volatility, spikes, needle),
-        *(bistable, cases, threshold),
+        *(bistable, cases, threshold, quiet, rare),
     )
 }
 

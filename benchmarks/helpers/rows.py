@@ -8,6 +8,7 @@ import torch
 
 from benchmarks.helpers.common import AMORTISED_TASKS, fresh_pairs, simulate
 from benchmarks.helpers.curves import CURVES
+from benchmarks.helpers.deterministic import solved
 from benchmarks.helpers.measures import gain_and_coverage
 from benchmarks.helpers.probes import PROBES, task_or_probe
 from benchmarks.helpers.targets import get_target, quick_c2st
@@ -78,6 +79,16 @@ def rounds(name: str, count: int, seed: int, fit_seed: int) -> dict:
         return {"c2st": quick_c2st(result.samples, target.reference), "parts": _parts(result)}
 
 
+def error_bars(name: str, count: int, seed: int, fit_seed: int) -> dict:
+    problem, x_o, reference = solved(name)
+    options = {"noise": problem.sd, "seed": seed + 10 * fit_seed, **QUIET}
+    result = calibrate(problem.simulator, problem.prior, x_o, count, **options)
+    return {
+        "c2st": quick_c2st(result.samples, torch.tensor(reference)),
+        "parts": _parts(result),
+    }
+
+
 ROWS: dict[str, Callable[[int, int], dict]] = {
     **{f"once/{name}": partial(one_round, name) for name in (*AMORTISED_TASKS, *PROBES)},
     **{f"infer/{name}": partial(unknown_noise, name) for name in ("sine", "two_decays")},
@@ -85,5 +96,9 @@ ROWS: dict[str, Callable[[int, int], dict]] = {
     **{
         f"rounds/{name}": partial(rounds, name, count)
         for name, count in (("ou", 100), ("gse", 100), ("arma", 200), ("lynx", 300))
+    },
+    **{
+        f"bars/{name}": partial(error_bars, name, count)
+        for name, count in (("wide", 200), ("bent", 100), ("failing", 100), ("thirty", 300))
     },
 }

@@ -15,8 +15,6 @@ from sbi_signature.runtime.seeding import draw_seed, seeded
 from sbi_signature.trainers.kernel import SignatuRE, study_of
 from sbi_signature.workers.pool import Simulator, Workers
 
-NUM_ROUNDS = 10
-
 
 def calibrate(
     simulator: Callable[..., Any],
@@ -51,10 +49,11 @@ def calibrate(
             `joblib.parallel_config`. Beside `executor`, it only sizes the rounds.
         timeout: The seconds that one run may take. It is then ended, and has failed.
         executor: Where the runs go, such as Dask's `client.get_executor()`. It is left open.
-        batch_size: Runs in each round. By default there are about 10 rounds.
+        batch_size: Runs in each round. By default there are about 10 rounds, or 25 for a
+            simulator with little noise of its own.
         seed: Makes the result reproducible, in whatever order the runs end.
         show_progress_bars: Whether a bar counts the runs.
-        options: `SignatuRE`'s options for reading series, such as `time_channel`.
+        options: `SignatuRE`'s other options, such as `time_channel` and `summaries`.
 
     If it stops with an error, `error.inference` is the trainer, with every run so far.
     """
@@ -77,16 +76,13 @@ def calibrate(
     is_whole = (snap(study.prior, draws) != draws).any(0).numpy()
     function = Simulator(simulator, batched, names_of(prior), is_whole)
     workers = Workers(function, num_workers, timeout, executor)
-    waves = max(round(num_simulations / NUM_ROUNDS / workers.count), 1)
     bar = tqdm(
         total=num_simulations, desc="Calibrating", unit="run", disable=not show_progress_bars
     )
     try:
         with bar:
             with workers:
-                rounds = Rounds(
-                    study, workers, num_simulations, batch_size or waves * workers.count, bar
-                )
+                rounds = Rounds(study, workers, num_simulations, batch_size, bar)
                 rounds.spend()
             rounds.show("fitting")
             inference.train()

@@ -64,33 +64,35 @@ class Calibration:
             else [decisions.matched, *decisions.lines(), *decisions.doubts]
         )
         remarks += [
-            f"The noise in {encoder.format.label(c)} is {word} (probability {probability:.2f})."
+            f"The noise in {encoder.format.label(c)} is {one.form}."
             for c, one in noise.items()
-            for word, probability in (
-                ("proportional to the signal", one.scaling),
-                ("correlated in time", one.correlated),
-            )
-            if probability > 0.8
+            if one.form
         ]
+        sizes = {
+            self._channel(c) + f", {name}" * (place > 0): (name, Interval.of(draws))
+            for c, one in noise.items()
+            for place, (name, draws) in enumerate(one.sizes.items())
+        }
         if complaint := self._estimator.caveats.about(self.posterior.default_x, encoder):
             remarks.append(complaint)
         return Summary(
             {name: Interval.of(column) for name, column in columns},
             *self._counts,
             is_still_moving(list(self._history.values())),
-            {self._channel(c): Interval.of(one.sd) for c, one in noise.items()},
+            {label: interval for label, (_, interval) in sizes.items()},
             (
                 *self._remarks,
                 *remarks,
                 "The runs were chosen for this x_o, and the posterior holds for it alone.",
             ),
+            tuple(name for name, _ in sizes.values()),
         )
 
     def plot(self) -> Any:
         """A figure: the corner plot, x_o over the nearest runs, and the narrowing by round."""
         encoder = self._estimator.embedding_net_x
-        study, rng = study_of(self.inference), np.random.default_rng(0)
-        selection, given = study.selection(0, None)
+        study = study_of(self.inference)
+        selection, _ = study.selection(0, None)
         theta, x, failed, _, _ = selection.runs
         nearest = self.posterior.potential(torch.from_numpy(theta[~failed])).argsort(
             descending=True
@@ -98,10 +100,6 @@ class Calibration:
         runs = selection.format.to_batch(x[~failed][nearest[:NUM_NEAREST].numpy()])
         x_o = encoder.admit(self.posterior.default_x)
         errors = {c: one.errors for c, one in self._noise().items()}
-        if isinstance(given, np.ndarray):
-            errors = {
-                c: rng.normal(0, sd, (300, x_o.values.shape[1])) for c, sd in enumerate(given)
-            }
         channels = [self._channel(c) for c in range(x_o.values.shape[2])]
         predictive = Predictive(
             x_o, runs, errors, channels, selection.format.time_channel is not None

@@ -14,6 +14,7 @@ from sbi_signature.study.study import Study
 from sbi_signature.workers.job import CRASH
 from sbi_signature.workers.pool import Outcome, Workers
 
+NUM_ROUNDS, NUM_SEARCH_ROUNDS = 10, 25  # Each of the latter is one step of a descent.
 POLL_SECONDS = 0.5  # While another process holds all the runs that are left.
 
 
@@ -25,7 +26,7 @@ class Rounds:
     """
 
     def __init__(
-        self, study: Study, workers: Workers, budget: int, batch_size: int, bar: tqdm
+        self, study: Study, workers: Workers, budget: int, batch_size: int | None, bar: tqdm
     ) -> None:
         self.study, self.ledger, self.store = study, study.ledger, study.store
         self.workers, self.budget, self.batch_size, self.bar = workers, budget, batch_size, bar
@@ -86,9 +87,16 @@ class Rounds:
             if room <= 0:
                 return []
             self.show("choosing runs")
-            proposals = self.study.plan(min(self.batch_size, room))
+            proposals = self.study.plan(
+                min(self._round_size(self.study.guide().is_search), room)
+            )
             claims.enter_context(self.ledger.lock(proposals[0].batch))
             return proposals
+
+    def _round_size(self, is_search: bool) -> int:
+        """A multiple of the workers, unless the user chose it."""
+        share = self.budget / (NUM_SEARCH_ROUNDS if is_search else NUM_ROUNDS)
+        return self.batch_size or max(round(share / self.workers.count), 1) * self.workers.count
 
     def _wait(self, num_polls: int) -> None:
         self.show("waiting for another process")
@@ -160,7 +168,7 @@ class Rounds:
         self._is_checked = self.store.num_valid >= MIN_SIMULATIONS
 
     def _stop_if_all_failed(self) -> None:
-        enough = min(max(self.batch_size, MIN_SIMULATIONS), self.budget)
+        enough = min(max(self._round_size(False), MIN_SIMULATIONS), self.budget)
         if self.store.num_valid or self.store.num_runs < enough:
             return
         # A run that returned numbers stays, since other options may be able to read it.

@@ -40,7 +40,8 @@ class Summary(ShowsAsTable):
         num_failed: The runs that failed.
         still_moving: Whether the last two rounds moved or narrowed the posterior. None if
             there were too few rounds to tell.
-        noise: The inferred noise's standard deviation, by channel, in the data's units.
+        noise: Each channel's unknown size of noise, in the terms of its form. Under "infer" it
+            is a standard deviation, in the data's units.
     """
 
     parameters: dict[str, Interval]
@@ -49,6 +50,7 @@ class Summary(ShowsAsTable):
     still_moving: bool | None
     noise: dict[str, Interval]
     _remarks: tuple[str, ...]
+    _size_names: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Interval:
         return self.parameters[name]
@@ -56,8 +58,12 @@ class Summary(ShowsAsTable):
     def _rows(self) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = [("", "median", "90% interval")]
         rows += [(name, *interval.cells()) for name, interval in self.parameters.items()]
+        sizes = zip(
+            self._size_names or ["sd"] * len(self.noise), self.noise.items(), strict=True
+        )
         rows += [
-            (f"noise sd, {name}", *interval.cells()) for name, interval in self.noise.items()
+            (f"noise {size}, {label.removesuffix(f', {size}')}", *interval.cells())
+            for size, (label, interval) in sizes
         ]
         trend = {
             True: "The last rounds still moved the posterior: more runs would help.",

@@ -1,6 +1,7 @@
 """Turn what the ledger holds into the next round's proposals."""
 
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,8 +10,10 @@ from torch.distributions import Distribution
 
 from sbi_signature.design.coverage import box_of, explored_boxes, is_inside, is_new, new_share
 from sbi_signature.design.filling import space_filling
+from sbi_signature.design.searching import search
 from sbi_signature.design.targeting import around_posterior, scattered
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.deterministic.comparison import Comparison
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.parameters.priors import snap
 from sbi_signature.posteriors.potential import KernelPotential
@@ -20,6 +23,24 @@ from sbi_signature.simulations.folder import Record
 from sbi_signature.simulations.ledger import Ledger
 
 MIN_RECENT, RECENT_PER_PARAMETER = 20, 5  # Enough to outline an ellipsoid.
+
+
+class Guide(NamedTuple):
+    """What chooses the runs for an observation. Without a `model`, they fill the prior's space.
+
+    Attributes:
+        model: A fit, or for a simulator with little noise of its own the runs themselves.
+        target: The observation's digest.
+        twin: A theta next to that of a run, whose output will show the simulator's own noise.
+    """
+
+    model: KernelRatioEstimator | Comparison | None = None
+    target: str = ""
+    twin: Tensor | None = None
+
+    @property
+    def is_search(self) -> bool:
+        return isinstance(self.model, Comparison)
 
 
 def recent_theta(ledger: Ledger, target: str, prior: Distribution | None) -> np.ndarray | None:
@@ -44,14 +65,14 @@ def plan_round(
     prior: Distribution,
     count: int,
     seed: int,
-    estimator: KernelRatioEstimator | None,
+    guide: Guide,
     x_o: object,
 ) -> list[Record]:
-    """Proposals for `x_o`, or without an estimator ones that fill the prior's space."""
+    """Proposals for `x_o`, or without a guide ones that fill the prior's space."""
     # Counting from the ledger makes the same call give new theta while others are pending.
     earlier = [*ledger.proposals, *(result.proposal for result in ledger.results.values())]
     first = 1 + max((int(key.partition("-")[0]) for key in earlier if key), default=-1)
-    belief, box, target = None, None, ""
+    belief, box = None, None
     later = 1 + max(
         [ledger.store.last_round, *(one.round for one in ledger.proposals.values())]
     )
@@ -59,7 +80,7 @@ def plan_round(
         seeded(int(np.random.SeedSequence([seed, first]).generate_state(1)[0])),
         torch.no_grad(),
     ):
-        if estimator is None:
+        if guide.model is None:
             theta, box, round_ = space_filling(prior, count, first, seed), box_of(prior), 0
             boxes = explored_boxes(list(ledger.proposals.values()))
             if share := new_share(prior, boxes):
@@ -67,25 +88,23 @@ def plan_round(
                 order = np.argsort(~is_new(prior, points, boxes), kind="stable")
                 theta, round_ = points[order[:count]], later
         else:
-            model = estimator.model
-
-            def log_valid(theta: Tensor) -> Tensor:
-                return (
-                    model.log_valid(snap(prior, theta))
-                    if isinstance(model, ModelWithFailures)
-                    else 0 * theta[:, 0]
+            if isinstance(guide.model, Comparison):
+                theta, belief = search(
+                    guide.model, prior, count, np.random.default_rng([seed, first])
                 )
-
-            potential = KernelPotential(estimator, prior).bind(x_o)
-            theta, belief = around_posterior(
-                potential, log_valid, prior, count, ledger.store.num_valid
-            )
-            every = ledger.store.design()[0]
-            every = every[is_inside(prior, every)]
-            recent = recent_theta(ledger, estimator.caveats.target, prior)
-            before = torch.from_numpy(every if recent is None else recent).float()
-            theta = scattered(theta, before, torch.from_numpy(every[:100]), prior)
-            round_, target = later, estimator.caveats.target
+            else:
+                theta, belief = _near_posterior(ledger, prior, count, guide.model, x_o)
+            round_ = later
+            if guide.twin is not None:
+                twin = snap(prior, guide.twin.float()[None])
+                taken = np.vstack(
+                    [ledger.store.design()[0], *(one.theta for one in ledger.pending)]
+                )
+                if (
+                    is_inside(prior, twin.numpy())[0]
+                    and not (taken == twin.numpy()).all(1).any()
+                ):
+                    theta = torch.cat([theta[:-1], twin])
     start, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), ledger.store.num_runs
     return [
         Record(
@@ -93,7 +112,7 @@ def plan_round(
             row,
             round_,
             "",
-            target,
+            guide.target,
             (start + index) % 2**31,
             belief,
             known,
@@ -102,3 +121,24 @@ def plan_round(
         )
         for index, row in enumerate(snap(prior, theta).numpy(), first)
     ]
+
+
+def _near_posterior(
+    ledger: Ledger,
+    prior: Distribution,
+    count: int,
+    estimator: KernelRatioEstimator,
+    x_o: object,
+) -> tuple[Tensor, np.ndarray]:
+    def log_valid(theta: Tensor) -> Tensor:
+        if isinstance(estimator.model, ModelWithFailures):
+            return estimator.model.log_valid(snap(prior, theta))
+        return 0 * theta[:, 0]
+
+    potential = KernelPotential(estimator, prior).bind(x_o)
+    theta, belief = around_posterior(potential, log_valid, prior, count, ledger.store.num_valid)
+    every = ledger.store.design()[0]
+    every = every[is_inside(prior, every)]
+    recent = recent_theta(ledger, estimator.caveats.target, prior)
+    before = torch.from_numpy(every if recent is None else recent).float()
+    return scattered(theta, before, torch.from_numpy(every[:100]), prior), belief

@@ -26,14 +26,20 @@ MAX_SCORED = 1000  # The gain's standard error is then about 0.04 nats.
 MAX_SAMPLED = 160  # For the gains of single parameters, which are only graded.
 
 
-def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress) -> Report:
+def diagnose(
+    problem: Problem, prior: Distribution, x_o: Any, is_own: bool, progress: Progress
+) -> Report:
     count = len(problem.data.theta)
     if count < 2 * MIN_SIMULATIONS:
         raise ValueError(
             f"diagnose needs at least {2 * MIN_SIMULATIONS} valid simulations, got "
             f"{count}. Append more."
         )
-    p_value = None if x_o is None else problem.typicality.p_value(problem.admit(x_o))
+    p_value, is_typical = None, None
+    if x_o is not None:
+        series = problem.admit(x_o)
+        p_value = problem.typicality.p_value(series)
+        is_typical = not problem.typicality.complaint(series, problem.format.label)
     order = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
     groups = problem.data[order].groups
     if groups.max() + 1 < NUM_FOLDS * MIN_DISTINCT:
@@ -69,6 +75,7 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
     results = [torch.cat(parts, 1).numpy() for parts in scores]
     marginal_gains = np.vstack([outcome[2] for outcome in outcomes[:NUM_FOLDS]])
     gains, ranks = results[0]
+    scored = np.concatenate([test[: MAX_SCORED // NUM_FOLDS] for _, test in curves[0]])
     return Report(
         information_gain=float(gains.mean()),
         standard_error=float(stats.sem(gains)),
@@ -82,6 +89,8 @@ def diagnose(problem: Problem, prior: Distribution, x_o: Any, progress: Progress
         _against_prior=problem.drawn_from_prior,
         _names=problem.parameter_names,
         _is_local=problem.region is not None,
+        _is_typical=True if is_own and problem.decisions.is_deterministic else is_typical,
+        _oddness=problem.typicality.isolation(problem.data.series[scored]),
     )
 
 

@@ -11,6 +11,7 @@ from sbi_signature.diagnostics.tables import ShowsAsTable, as_label
 from sbi_signature.simulations.theta import Names, label_parameters
 
 ATYPICAL_BELOW = 0.04  # Under 5%, and within reach of 25 simulations.
+LEAST_TYPICAL, MIN_LEAST_TYPICAL = 0.1, 10  # The share of runs, and their number.
 # In nats: a posterior 0.7 and 0.9 times as wide as the prior.
 IDENTIFIED_ABOVE, WEAKLY_IDENTIFIED_ABOVE = 0.35, 0.1
 
@@ -36,6 +37,8 @@ class Report(ShowsAsTable):
     _against_prior: bool
     _names: Names = None
     _is_local: bool = False
+    _is_typical: bool | None = None
+    _oddness: np.ndarray | None = None
 
     def coverage(self, level: float = 0.9) -> float:
         """How often the region of highest ratio with mass `level` held the true theta."""
@@ -46,7 +49,9 @@ class Report(ShowsAsTable):
     @property
     def x_o_is_typical(self) -> bool | None:
         """Whether `x_o` looks like the simulations. None if there was no `x_o`."""
-        return None if self.x_o_p_value is None else self.x_o_p_value >= ATYPICAL_BELOW
+        if self.x_o_p_value is None or self._is_typical is not None:
+            return self._is_typical
+        return self.x_o_p_value >= ATYPICAL_BELOW  # A report from 1f8b3a1.
 
     def plot(self) -> Any:
         """Return a matplotlib figure: gain per parameter, coverage, learning curve."""
@@ -93,6 +98,13 @@ class Report(ShowsAsTable):
         elif covered > 0.9 + margin:
             verdict = "cautious: the posterior is a little wide"
         rows.append(("90% region holds the truth", f"{covered:.0%}", verdict))
+
+        if self._oddness is not None:
+            count = max(round(LEAST_TYPICAL * len(self._ranks)), MIN_LEAST_TYPICAL)
+            covered = float(np.mean(self._ranks[np.argsort(-self._oddness)[:count]] <= 0.9))
+            is_low = stats.binom.cdf(round(covered * count), count, 0.9) < 0.05
+            verdict = "overconfident where runs are sparse" if is_low else "no sign of trouble"
+            rows.append((f"  in the {count} least typical runs", f"{covered:.0%}", verdict))
 
         sizes, gains = zip(*self.learning_curve.items(), strict=True)
         slope = np.polyfit(np.log2(sizes), gains, 1)[0]

@@ -1,22 +1,26 @@
 """A fitted kernel model, as an sbi ratio estimator."""
 
-import warnings
+import pickle
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import cloudpickle
 import torch
 from sbi.neural_nets.ratio_estimators import RatioEstimator
 from torch import Tensor, nn
 
-from sbi_signature.estimators.caveats import Caveats
+from sbi_signature.estimators.caveats import Caveats, about_batch
 from sbi_signature.estimators.encoder import SeriesEncoder, key_of
 from sbi_signature.estimators.repeats import collapse_repeats
 from sbi_signature.estimators.state import HoldsFit
 from sbi_signature.estimators.storage import from_bytes, read_parts, to_bytes, write_parts
+from sbi_signature.features.summaries import Summaries
 from sbi_signature.fitting.interface import Fit, RatioModel
 from sbi_signature.fitting.problem import Problem
+from sbi_signature.runtime.saving import parts_of_kind
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.runtime.warning import warn_user
 from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
 
@@ -53,7 +57,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     @classmethod
     def of(cls, problem: Problem, fit: Fit) -> "KernelRatioEstimator":
-        scores = problem.data.scores if fit.noise_model else None
+        scores = fit.scores if fit.noise_model else None
         decisions = replace(problem.decisions, parts=fit.parts)
         caveats = Caveats(
             problem.parameter_names,
@@ -62,6 +66,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             fit.noise_model,
             scores,
             decisions,
+            getattr(problem.recipe, "summaries", None),
         )
         shapes = problem.data.theta.shape[1:], problem.x_shape
         return cls(fit.model, problem.format, problem.envelope, *shapes, caveats)
@@ -80,13 +85,18 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
         return self.embedding_net_x(x)
 
     @single_threaded()
-    def warn_about(self, x: Tensor) -> None:
-        """Warn, once for each observation, if the fit cannot vouch for it."""
-        if (key := key_of(x.detach().cpu().numpy())) not in self._checked:
-            message = self.caveats.about(x, self.embedding_net_x)
-            self._checked = self._checked | {key}
-            if message:
-                warnings.warn(message, stacklevel=2)
+    def warn_about(self, x: Tensor, is_batch: bool = False) -> None:
+        """Warn, once for each observation, if the fit cannot vouch for it.
+
+        A batch holds an observation in each row, and gets one warning for them all.
+        """
+        messages = {}
+        for row, one in enumerate(x.split(1) if is_batch else [x]):
+            if (key := key_of(one.detach().cpu().numpy())) not in self._checked:
+                messages[row] = self.caveats.about(one, self.embedding_net_x)
+                self._checked = self._checked | {key}
+        if odd := {row: message for row, message in messages.items() if message}:
+            warn_user(about_batch(odd, len(x)) if is_batch and len(x) > 1 else odd[0])
 
     @single_threaded()
     def log_ratio_of_codes(self, theta: Tensor, codes: Tensor, paired: bool) -> Tensor:
@@ -151,6 +161,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     def _take(self, **parts: Any) -> None:
         other = _build(**parts)  # The offset is a parameter, so torch restores it.
+        other._attach(self._function)
         self.embedding_net_x = other.embedding_net_x
         self.caveats = other.caveats
         self._checked = frozenset()
@@ -158,7 +169,20 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle through the file format, so that internal classes are free to move."""
-        return unpickle, (to_bytes(self._parts()), self.offset.requires_grad)
+        state = to_bytes(self._parts()), self.offset.requires_grad
+        return unpickle, state + (
+            () if self._function is None else (cloudpickle.dumps(self._function),)
+        )
+
+    @property
+    def _function(self) -> Any:
+        return self.caveats.summaries and self.caveats.summaries.function
+
+    def _attach(self, function: Any) -> "KernelRatioEstimator":
+        """Give the user's summaries back to a fit that was read from a file."""
+        for summaries in parts_of_kind([self.model, self.caveats], Summaries):
+            summaries.attach(function)
+        return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "KernelRatioEstimator":
         """A fitted model never changes, so copies share it."""
@@ -171,15 +195,23 @@ def _build(offset: float, **parts: Any) -> KernelRatioEstimator:
     return estimator
 
 
-def unpickle(data: bytes, trainable: bool) -> KernelRatioEstimator:
+def unpickle(
+    data: bytes, trainable: bool, summaries: bytes | None = None
+) -> KernelRatioEstimator:
     """Pickles name this function, so it must stay importable from here."""
-    return from_bytes(data, _build).requires_grad_(trainable)
+    return (
+        from_bytes(data, _build)
+        ._attach(summaries and pickle.loads(summaries))
+        .requires_grad_(trainable)
+    )
 
 
-def load(path: str | PathLike[str]) -> KernelRatioEstimator:
+def load(path: str | PathLike[str], summaries: Any = None) -> KernelRatioEstimator:
     """Read an estimator written by `save`. No code in the file is run.
+
+    A fit that was made with `summaries` needs that function again.
 
     Example:
         posterior = SignatuRE(prior).build_posterior(sbi_signature.load(path))
     """
-    return read_parts(path, _build)
+    return read_parts(path, _build)._attach(summaries)

@@ -15,6 +15,7 @@ from sbi_signature.features.describers import (
     PathDescriber,
     describe_in_chunks,
 )
+from sbi_signature.features.summaries import Summaries
 from sbi_signature.kernels.k2 import K2Kernel, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
 from sbi_signature.runtime.saving import saved
@@ -22,16 +23,18 @@ from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
 # These families mix units, so each entry is standardised.
-STANDARDISED = ("autoregression", "variation", "moments", "timing")
+STANDARDISED = ("autoregression", "variation", "moments", "timing", "stretches", "summaries")
 # Up to 1,000 runs are solved exactly. Beyond, a table is held to about 24 MB.
 MAX_LANDMARKS, MIN_LANDMARKS, MAX_TABLE_VALUES = 1000, 250, 6_000_000
 MAX_COLUMNS = 400  # Bounds the cost of many channels.
-# Each entry of these also gets a weight of its own.
-COLUMN_MEMBERS = [
+OWN = "summaries/own"
+# Each entry of these also gets a weight of its own, if there are enough runs to choose them.
+PLAIN_COLUMNS = tuple(
     f"{family}/{scale}"
     for family in ("moments", "autoregression", "variation")
     for scale in ("linear", "log")
-]
+)
+COLUMN_GROUPS = (PLAIN_COLUMNS, ("stretches/all",))
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,8 @@ class KernelBank:
 
     describer: PathDescriber | BagDescriber
     members: dict[str, Member]
+    column_members: tuple[str, ...] = PLAIN_COLUMNS
+    summaries: Summaries | None = None
 
     @classmethod
     def fit(
@@ -117,26 +122,37 @@ class KernelBank:
         series: SeriesBatch,
         describer: PathDescriber | BagDescriber,
         kernel: SignatureKernel | K2Kernel,
+        max_columns: int = MAX_COLUMNS,
+        summaries: Summaries | None = None,
     ) -> tuple["KernelBank", Inputs]:
         """The first series become the landmarks."""
-        descriptions = describe_in_chunks(describer, series)
+        descriptions = cls(describer, {}, (), summaries)._describe(series)
         count = np.clip(MAX_TABLE_VALUES // len(series), MIN_LANDMARKS, MAX_LANDMARKS)
         fits = run_tasks(lambda item: _fit_member(*item, kernel, count), descriptions.items())
         kept = {name: fit for name, fit in zip(descriptions, fits, strict=True) if fit}
-        bank = cls(describer, {name: fit[0] for name, fit in kept.items()})
+        chosen: tuple[str, ...] = ()
+        for group in COLUMN_GROUPS:
+            size = sum(kept[name][1].shape[1] for name in (*chosen, *group) if name in kept)
+            chosen += group if min(size, MAX_COLUMNS) <= max_columns else ()
+        members = {name: fit[0] for name, fit in kept.items()}
+        bank = cls(describer, members, (OWN, *chosen), summaries)
         columns = bank._columns({name: fit[1] for name, fit in kept.items()}, len(series))
         return bank, Inputs([table for fit in kept.values() for table in fit[2]], columns)
 
     def __call__(self, series: SeriesBatch) -> Inputs:
-        descriptions = describe_in_chunks(self.describer, series)
+        descriptions = self._describe(series)
         tables, columns = [], {}
         for name, member in self.members.items():
             columns[name] = member.normalise(descriptions[name])
             tables += member.tables(member.squared_distances(columns[name]))
         return Inputs(tables, self._columns(columns, len(series)))
 
+    def _describe(self, series: SeriesBatch) -> dict[str, np.ndarray]:
+        own = {} if self.summaries is None else {OWN: self.summaries(series)}
+        return describe_in_chunks(self.describer, series) | own
+
     def _columns(self, normalised: dict[str, np.ndarray], count: int) -> np.ndarray:
-        parts = [normalised[name] for name in COLUMN_MEMBERS if name in self.members]
+        parts = [normalised[name] for name in self.column_members if name in self.members]
         return np.hstack([np.empty((count, 0)), *parts])[:, :MAX_COLUMNS]
 
 

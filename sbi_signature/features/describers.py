@@ -18,6 +18,7 @@ Descriptions = dict[str, np.ndarray]
 
 MAX_JOINT_CHANNELS = 5  # Joint views grow with the square of the channels.
 MAX_BAG_POINTS = 128  # The K2 kernel's cost is their square.
+MIN_STRETCHED_STEPS = 240  # Shorter stretches would show little but their own noise.
 STEPS_PER_CHUNK = 4000  # A chunk's lifted points stay in the cache.
 # Coarse and fine, of levels and of changes: each suited some development task best.
 LIFTS = {
@@ -90,6 +91,8 @@ class PathDescriber:
             if scale == "linear":
                 out["timing/all"] = dynamics.timing(gridded)
                 out["variation/by quarter"] = dynamics.variation(joint, 4)
+            if scale == "linear" and len(self.grid) >= MIN_STRETCHED_STEPS:
+                out["stretches/all"] = dynamics.stretches(joint)
             if scale == "linear" and len(self.grid) > 20:
                 out["autoregression/long"] = dynamics.autoregression(joint, 3, self._stride)
                 out["spectrum/cepstrum"] = dynamics.cepstrum(joint)

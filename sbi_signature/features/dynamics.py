@@ -7,6 +7,7 @@ from sbi_signature.series.grid import GridSeries, pool, weighted_pool
 
 MAX_ALIGNED_VALUES = 1024  # Bounds the size of a landmark.
 NUM_BANDS, NUM_CEPSTRAL = 32, 8  # Finer detail of one series' spectrum is mostly noise.
+NUM_STRETCHES, STRETCH_LAGS = 12, (1, 10, 100)
 VARIANCE_FLOOR = 1e-5  # Of scaled values: keeps the logs of flat series finite.
 
 
@@ -64,6 +65,20 @@ def variation(series: GridSeries, num_segments: int) -> np.ndarray:
         parts.append(np.log(weighted_pool(change**2, weights, num_segments) + 1e-6))
         lag *= 2
     return _flat(*parts)
+
+
+def stretches(series: GridSeries) -> np.ndarray:
+    """Robust sizes in each stretch, so that a loud one cannot drown a quiet one.
+
+    They are the least, median and greatest value, and the log median bend at several lags.
+    """
+    parts, length = [], series.values.shape[1] // NUM_STRETCHES
+    shape = len(series.values), NUM_STRETCHES, length, -1
+    values = series.values[:, : NUM_STRETCHES * length].reshape(shape)
+    for lag in (lag for lag in STRETCH_LAGS if 8 * lag <= length):
+        bends = values[:, :, 2 * lag :] - 2 * values[:, :, lag:-lag] + values[:, :, : -2 * lag]
+        parts.append(np.log(np.median(np.abs(bends[:, :, :: length // 500 + 1]), 2) + 1e-7))
+    return _flat(values.min(2), np.median(values, 2), values.max(2), *parts)
 
 
 def _band_power(series: GridSeries) -> np.ndarray:

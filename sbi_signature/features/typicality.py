@@ -15,14 +15,16 @@ from scipy.spatial.distance import cdist
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid, pool
-from sbi_signature.series.noise import spread_of
+from sbi_signature.series.scaling import spread_of
 
 MAX_RUNS, MAX_STEPS, MAX_AXES = 500, 100, 20  # They bound the time and the file's size.
 NUM_NEIGHBOURS = 2  # One chance neighbour must not hide an outlier.
 NUM_FOLDS = 5
 FALSE_ALARM_RATE = 0.01
+LOWEST_P = 0.015  # With enough runs, any series whose p-value is under it is too odd.
 MARGIN = 0.2  # On the threshold, which few runs set only roughly.
 REACH = 3.0  # In spreads. Beyond it, values count by their logarithm.
+SIMILAR, LONE_JUMP = 1.0, 12.0  # In the runs' sd of a trait, and in mean changes.
 TRAITS = (
     "level",
     "spread",
@@ -69,7 +71,7 @@ class Typicality:
         check = cls(
             choose_grid(series),
             np.ma.filled(centre, 0).astype(float),
-            spread_of(series),
+            spread_of(series.values),
             *[none] * 7,
         )
         values = check._values(series)
@@ -92,6 +94,11 @@ class Typicality:
         as_odd = (self.oddness >= self._measure(series)[0].max(1, keepdims=True)).sum(1)
         return float(np.mean((as_odd + 1) / (len(self.oddness) + 1)))
 
+    def isolation(self, series: SeriesBatch) -> np.ndarray:
+        """How far each series' traits lie from a tenth of the runs, `(n,)`."""
+        traits = (_traits(self._values(series)) / self.trait_units).reshape(len(series), -1)
+        return np.quantile(cdist(traits, self.traits.reshape(len(self.traits), -1)), 0.1, 1)
+
     def complaint(self, series: SeriesBatch, label: Callable[[int], str]) -> str | None:
         """What stands out in the oddest of these trials, if it is too odd."""
         scores, values, residuals = self._measure(series)
@@ -100,6 +107,8 @@ class Typicality:
         rank = max(int(rate * count), 1)
         tail = np.diff(np.quantile(self.oddness, [0.6, 0.9]))[0] / np.log(4)
         threshold = self.oddness[-rank] + tail * max(np.log(rank / (rate * count)), 0) + MARGIN
+        if (rank := int(LOWEST_P * (count + 1) / len(series))) > 0:
+            threshold = min(threshold, self.oddness[-rank])
         trial = int(scores.max(1).argmax())
         if scores[trial].max() <= threshold:
             return None
@@ -111,6 +120,31 @@ class Typicality:
             for c in channels.tolist()
         ]
         return f"trial {trial}: " * (len(series) > 1) + "; ".join(said)
+
+    def texture(self, series: SeriesBatch) -> str | None:
+        """Whether it is rougher or smoother, if nothing else parts the oddest trial from some
+        run.
+        """
+        scores, values, _ = self._measure(series)
+        trial = int(scores.max(1).argmax())
+        channel = int(scores[trial, :-1].argmax()) // 3
+        traits = _traits(values[[trial]])[0, channel]
+        gaps = traits / self.trait_units[channel] - self.traits[:, channel]
+        is_rough = np.array(TRAITS) == "roughness"
+        # Wrong units would move the level or the spread too, and a typo only the largest jump.
+        alike = gaps[np.abs(gaps[:, :2]).max(1) < SIMILAR]
+        if not len(alike) or traits[TRAITS.index("largest jump")] > traits[2] + np.log(
+            LONE_JUMP
+        ):
+            return None
+        excess = np.median(alike[:, is_rough], 0)
+        return (
+            None
+            if np.abs(excess).max() < SIMILAR
+            else "rougher"
+            if excess.sum() > 0
+            else "smoother"
+        )
 
     def _describe(self, values: np.ndarray, residuals: np.ndarray, channel: int) -> str:
         gaps = (

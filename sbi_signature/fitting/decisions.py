@@ -39,6 +39,7 @@ class Decisions:
         are_identical: Whether all runs gave the same series.
         unexplored_share: Of a prior that changed, the part that no runs were sent to.
         parts: What the recipe tried or passed over. The paper's recipe has none.
+        is_deterministic: Whether the simulator's own noise is negligible beside the data's.
     """
 
     num_valid: int
@@ -50,6 +51,7 @@ class Decisions:
     are_identical: bool = False
     unexplored_share: float = 0.0
     parts: tuple[Part, ...] = ()
+    is_deterministic: bool = False
 
     @property
     def weights(self) -> dict[str, float]:
@@ -89,7 +91,7 @@ class Decisions:
         kept = sorted((part for part in self.parts if part.weight), key=lambda p: -p.weight)
         models = " and ".join(f"{part.model} (weight {part.weight:.2f})" for part in kept)
         runs = f"all {self.num_valid} valid runs"
-        if self.num_used < self.num_valid:
+        if self.num_used < self.num_valid and not self.is_deterministic:
             runs = f"the {self.num_used} of {self.num_valid} valid runs nearest the posterior"
         noise = {
             "none": "no noise but the simulator's own",

@@ -55,6 +55,9 @@ class Region:
         radius = max(MARGIN * np.quantile(own, RECENT_SHARE), 1.001 * np.sort(every)[count - 1])
         return cls(scores, region.centre, region.whitening / radius)
 
+    def widened(self, factor: float) -> "Region":
+        return Region(self.scores, self.centre, self.whitening / factor)
+
     def distance(self, theta: Tensor) -> Tensor:
         return torch.linalg.vector_norm(
             (self.scores(theta) - self.centre) @ self.whitening, dim=-1

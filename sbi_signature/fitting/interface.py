@@ -11,6 +11,7 @@ from torch import Tensor
 from sbi_signature.fitting.decisions import Part
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.likelihoods.interface import NoiseModel
+from sbi_signature.noise.model import Noise
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.series.batch import SeriesBatch
@@ -28,7 +29,7 @@ class TrainingSet:
             contrast simulations against `prior_draws`.
         scores: The map from theta to z.
         clean: The series before any noise was added to them.
-        noise_spread: `(d,)` the yardstick of the noise, if its size is unknown.
+        noise: What was added to them.
         is_continuous: Whether a new series will have a theta that no run had. Only then
             must replicates be held out together.
     """
@@ -39,7 +40,7 @@ class TrainingSet:
     follows_prior: bool
     scores: NormalScores
     clean: SeriesBatch
-    noise_spread: np.ndarray | None = None
+    noise: Noise | None = None
     is_continuous: bool = True
 
     @cached_property
@@ -77,6 +78,7 @@ class Fit:
         training_loss: The same loss on the runs that were fitted, if the recipe measured it.
         selected: Hyperparameters, for sbi's `summary`.
         parts: What the recipe pooled, and what it passed over.
+        scores: The map from theta to the z of the `noise_model`.
     """
 
     model: RatioModel
@@ -85,6 +87,7 @@ class Fit:
     selected: dict[str, Any] = field(default_factory=dict)
     noise_model: NoiseModel | None = None
     parts: tuple[Part, ...] = ()
+    scores: NormalScores | None = None
 
 
 class Recipe(Protocol):

@@ -8,7 +8,10 @@ import torch
 from torch.distributions import Distribution
 
 from sbi_signature.fitting.decisions import Decisions
+from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.design import follows_prior
+from sbi_signature.fitting.deterministic.choosing import as_deterministic, emulator_may_serve
+from sbi_signature.fitting.deterministic.comparison import Comparison
 from sbi_signature.fitting.focus import Region
 from sbi_signature.fitting.interface import (
     Recipe,
@@ -18,18 +21,17 @@ from sbi_signature.fitting.interface import (
 from sbi_signature.fitting.problem import Problem, all_identical
 from sbi_signature.likelihoods.interface import Runs
 from sbi_signature.likelihoods.misfit import excess_misfit
+from sbi_signature.noise.building import build_noise
+from sbi_signature.noise.model import Noise
+from sbi_signature.noise.stating import Measured
+from sbi_signature.parameters.chart import Chart
 from sbi_signature.parameters.priors import finite_log_prob, snap
 from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.noise import (
-    add_known_noise,
-    add_unknown_noise,
-    noise_per_channel,
-    spread_of,
-)
+from sbi_signature.series.grid import choose_grid, on_grid
 from sbi_signature.simulations.store import Selection
 from sbi_signature.simulations.theta import Names, label_parameters
 
@@ -44,13 +46,21 @@ class Observed:
 
     Attributes:
         x_o: The observation, if the trainer has one.
-        noise: None, "auto", "infer", or each channel's standard deviation.
-        recent: The theta lately chosen for `x_o`, if any were.
+        noise: As `check_noise` returns it.
+        measured: The values of `x_o` that the noise is stated for.
+        recent: The theta lately chosen for `x_o`, if enough were.
+        is_targeted: Whether any runs were chosen for it.
     """
 
     x_o: Any = None
     noise: Any = None
     recent: np.ndarray | None = None
+    measured: Measured | None = None
+    is_targeted: bool = False
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.noise, str) and self.noise == "auto"
 
 
 @single_threaded()
@@ -61,8 +71,62 @@ def prepare_problem(
     seed: int,
     observed: Observed | None = None,
 ) -> Problem:
+    problem, observed = checked_problem(selection, prior, recipe, seed), observed or Observed()
+    comparison = comparison_of(problem, prior, observed)
+    found = comparison and as_deterministic(
+        problem, comparison, observed.is_targeted, observed.is_auto
+    )
+    return with_noise(*found) if found else stochastic_problem(problem, observed)
+
+
+def comparison_of(
+    problem: Problem, prior: Distribution | None, observed: Observed
+) -> Comparison | None:
+    """None if an emulator of the runs could not serve, whatever their own noise."""
+    if prior is None or observed.x_o is None or observed.noise is None:
+        return None
+    if not emulator_may_serve(problem):
+        return None
+    noise = "infer" if isinstance(observed.noise, str) else observed.noise
+    x_o, chart = problem.read(observed.x_o), Chart.of(prior, problem.data.prior_draws)
+    built = _built(noise, problem, observed)
+    return Comparison.of(problem.data, problem.failed_theta, chart, built, x_o)
+
+
+def stochastic_problem(problem: Problem, observed: Observed) -> Problem:
+    """Focused on the recent runs, and with the noise that the user named or `x_o` calls for."""
+    if observed.recent is not None:
+        problem = _focused(problem, observed.recent)
+    problem = replace(
+        problem, recipe=problem.recipe.prepared(problem.data.series, problem.read)
+    )
+    problem, noise = (
+        problem.decided(are_identical=all_identical(problem.data.series)),
+        observed.noise,
+    )
+    x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
+    if observed.is_auto:
+        complaint = None if x_o is None else _unexplained(problem, x_o)
+        noise = complaint and "infer"
+        problem = problem.decided(inferred_because=complaint or "")
+    if noise is not None:
+        problem = with_noise(problem, _built(noise, problem, observed))
+    if isinstance(recipe := problem.recipe, DefaultRecipe) and recipe.summaries is not None:
+        rows = shuffled_rows(problem.data, np.random.default_rng(0))
+        summaries = recipe.summaries.laid_out(problem.format, problem.x_shape)
+        recipe = replace(recipe, summaries=summaries.fitted(problem.data.series[rows]))
+    return replace(problem, recipe=recipe)
+
+
+def checked_problem(
+    selection: Selection,
+    prior: Distribution | None,
+    recipe: Recipe,
+    seed: int,
+) -> Problem:
+    """All valid runs, as the simulator gave them."""
     theta, x, failed, rounds, _ = selection.runs
-    valid, observed = theta[~failed].astype(np.float64), observed or Observed()
+    valid = theta[~failed].astype(np.float64)
     _check_design(valid, selection.parameter_names)
     draws, from_prior = valid, False
     if prior is not None:
@@ -88,7 +152,7 @@ def prepare_problem(
         None,
         is_continuous,
     )
-    problem = Problem(
+    return Problem(
         data,
         theta[failed].astype(np.float64),
         from_prior,
@@ -99,11 +163,6 @@ def prepare_problem(
         Decisions(len(valid), len(valid), selection.matched, selection.warnings),
         selection.parameter_names,
     )
-    if observed.recent is not None:
-        problem = _focused(problem, observed.recent)
-    problem = replace(problem, recipe=recipe.prepared(problem.data.series, problem.read))
-    problem = problem.decided(are_identical=all_identical(problem.data.series))
-    return _with_noise(problem, observed)
 
 
 def _focused(problem: Problem, recent: np.ndarray) -> Problem:
@@ -118,29 +177,24 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
 
 
-def _with_noise(problem: Problem, observed: Observed) -> Problem:
-    """Add the noise that the user named, or that `x_o` calls for, to the simulations."""
-    noise, data = observed.noise, problem.data
-    x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
-    if isinstance(noise, str) and noise == "auto":
-        complaint = None if x_o is None else _unexplained(problem, x_o)
-        noise = complaint and "infer"
-        problem = problem.decided(inferred_because=complaint or "")
-    if noise is None:
-        return problem
-    rng, spread = np.random.default_rng([problem.seed, 1]), None
+def _built(noise: Any, problem: Problem, observed: Observed) -> Noise:
+    measured, series = observed.measured, problem.data.clean
+    if measured is None:
+        few = series[shuffled_rows(problem.data, np.random.default_rng(0))[:500]]
+        grid, options = choose_grid(series), problem.format
+        values = on_grid(few.values.astype(np.float64), few.times, grid).values
+        measured = Measured.of_runs(values, grid, options.channel_names, options.channels_first)
+    return build_noise(noise, measured)
+
+
+def with_noise(problem: Problem, noise: Noise) -> Problem:
+    """Each run gets a draw of it, as if that run had been measured."""
+    data, rng = problem.data, np.random.default_rng([problem.seed, 1])
     order = shuffled_rows(data, rng)
-    if isinstance(noise, str):
-        spread = spread_of(data.clean[order])
-        spread = spread if x_o is None else np.clip(spread_of(x_o), 1e-3 * spread, spread)
-        noisy = add_unknown_noise(data.clean[order], spread, rng)
-    else:
-        sd = noise_per_channel(noise, problem.format.channel_names, data.clean.values.shape[2])
-        noisy = add_known_noise(data.clean[order], sd, rng)
-    return replace(
-        problem.decided(noise="given" if spread is None else "inferred"),
-        data=replace(data, series=noisy[np.argsort(order)], noise_spread=spread),
-    )
+    noisy = noise.add_to(data.clean[order], rng)[np.argsort(order)]
+    is_inferred = any(block.is_inferred for block in noise.blocks)
+    problem = problem.decided(noise="inferred" if is_inferred else "given")
+    return replace(problem, data=replace(data, series=noisy, noise=noise))
 
 
 def _unexplained(problem: Problem, x_o: SeriesBatch) -> str | None:

@@ -81,10 +81,13 @@ class Problem:
         return float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(rows)))
 
     def read(self, x_o: Any) -> SeriesBatch:
+        return self.format.to_batch(self.arrays_of(x_o))
+
+    def arrays_of(self, x_o: Any) -> np.ndarray:
         has_stamps = self.format.time_channel is not None
         num_channels = self.data.series.values.shape[2] + has_stamps
         shortest = int(self.data.series.lengths.min())
-        return self.format.to_batch(self.format.read_observations(x_o, num_channels, shortest))
+        return self.format.read_observations(x_o, num_channels, shortest)
 
     @cached_property
     def envelope(self) -> Envelope:

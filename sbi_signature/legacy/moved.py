@@ -35,10 +35,13 @@ MOVED = (
     ("tracking", "trainers.tracking", "SilentTracker"),
     ("trainers", "trainers.kernel", "SignatuRE K2RE"),
 )
+RETIRED = ("emulator", "noisy_curve")
 RENAMED = {"_LocationFeatures": "LocationFeatures"}
 
 
 def offer_old_names() -> None:
+    for name in RETIRED:
+        importlib.import_module(f"sbi_signature.legacy.{name}")
     for old, new, names in MOVED:
         source, path = importlib.import_module(f"sbi_signature.{new}"), f"sbi_signature.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))

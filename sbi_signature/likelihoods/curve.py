@@ -1,4 +1,12 @@
-"""A series as a mean curve, smooth in z, plus errors with a size and a memory."""
+"""A series as an emulator's mean curve μ(z), plus errors.
+
+If the noise of the measurement is stated, `measured.py` gives the errors' density. Otherwise
+they are the simulator's own, and each channel's are learnt from held-out runs:
+
+    x - μ(z) ~ Student-t(0, s(z) C + u(z) E).
+
+C is a covariance over time, s a size that is smooth in z, and u E the emulator's own error.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +16,7 @@ from torch import Tensor
 
 from sbi_signature.likelihoods.basis import SmoothBasis
 from sbi_signature.likelihoods.covariance import diagonalise, estimate_covariance
-from sbi_signature.likelihoods.emulator import Emulator, fit_emulator, search_kernels
+from sbi_signature.likelihoods.emulator import Emulator, fit_emulator, search_kernel
 from sbi_signature.likelihoods.interface import (
     CrossFit,
     Kind,
@@ -17,14 +25,18 @@ from sbi_signature.likelihoods.interface import (
     Unsuited,
     inner,
 )
+from sbi_signature.likelihoods.measured import LearntHeight, MeasuredCurve, error_features
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid
 
 MAX_STEPS, MAX_VALUES, MAX_CHANNELS = 100, 400, 20  # Longer series are averaged in blocks.
 NUM_SEARCH_STEPS = 20  # The evidence is nearly level by then.
+NUM_COSTLY_SIZES = 10  # The stack scores every run against hundreds of z.
+MAX_ROUGH_RUNS = 200  # For the fit that only chooses a scale.
 FINEST_ERROR = 1e-4  # In a channel's own spreads.
 EMULATION_SHARES = (0.0, 0.5, 1.5)  # Of the emulator's own error. Held-out runs choose.
 NO_CURVE = Unsuited(f"there are over {MAX_CHANNELS} channels, or no step that the runs share")
@@ -45,9 +57,7 @@ class CurveReader:
     used: np.ndarray
 
     @classmethod
-    def of(cls, series: SeriesBatch) -> "CurveReader":
-        grid, channels = choose_grid(series), series.values.shape[2]
-        block = -(-len(grid) // min(MAX_STEPS, MAX_VALUES // channels))
+    def of(cls, series: SeriesBatch, grid: np.ndarray, block: int) -> "CurveReader":
         reader = cls(grid, block, np.zeros(0))
         gridded = on_grid(series.values.astype(np.float64), series.times, grid)
         seen = reader.blocks(gridded.weights).mean(0) > 0.3
@@ -80,7 +90,7 @@ class MeanCurve:
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The curve `(..., S, d)`, its uncertainty `(...)`, and the features."""
         mean, uncertainty = self.emulator(z)
-        features = torch.cat([self.basis(z), (0.1 + uncertainty).log()[..., None]], -1)
+        features = error_features(self.basis, z, uncertainty)
         return mean.unflatten(-1, self.reader.used.shape), uncertainty, features
 
     @property
@@ -149,18 +159,28 @@ class HeldOutCurves:
     features: Tensor
 
 
-def fit_mean_curves(runs: Runs) -> HeldOutCurves | None:
+def block_size(grid: np.ndarray, num_channels: int) -> int:
+    return -(-len(grid) // min(MAX_STEPS, max(MAX_VALUES // num_channels, 1)))
+
+
+def fit_mean_curves(runs: Runs, noise: Noise | None = None) -> HeldOutCurves | None:
+    """On the steps of any `noise`, and otherwise on blocks of those that the runs share."""
     if runs.clean.values.shape[2] > MAX_CHANNELS:
         return None
-    reader = CurveReader.of(runs.clean)
+    grid = choose_grid(runs.clean) if noise is None else noise.grid
+    block = block_size(grid, runs.clean.values.shape[2]) if noise is None else 1
+    reader = CurveReader.of(runs.clean, grid, block)
     if not reader.used.any():
         return None
     z, values = torch.from_numpy(runs.z), reader(runs.clean)
     space, weights = _choose_space(z, values, torch.from_numpy(reader.used), runs.groups)
-    y = (space(values) * torch.from_numpy(reader.used)).flatten(1)
-    kernels, basis = search_kernels(z, y, weights, NUM_SEARCH_STEPS), SmoothBasis.of(runs.z, 18)
+    y, far = space(values).flatten(1), torch.ones_like(weights)
+    kernel, basis = (
+        search_kernel(z, y, far, weights, NUM_SEARCH_STEPS),
+        SmoothBasis.of(runs.z, 18),
+    )
     rows = [np.ones(len(z), bool), *(~fold for fold in runs.folds)]
-    emulators = [fit_emulator(kernels, z[kept], y[kept], weights[kept]) for kept in rows]
+    emulators = [fit_emulator(kernel, z[k], y[k], far[k], weights[k]).emulator for k in rows]
     curves = [MeanCurve(reader, space, emulator, basis) for emulator in emulators]
     outputs = [curve(z[fold]) for curve, fold in zip(curves[1:], runs.folds, strict=True)]
     order = np.argsort(np.concatenate([np.flatnonzero(fold) for fold in runs.folds]))
@@ -175,14 +195,17 @@ def _choose_space(
     """By a rough fit, each channel's space, and a weight for each run by its error."""
     even, scores, squares = torch.ones_like(z[:, 0]), [], []
     spaces = Space.linear(values.numpy()), Space.logarithmic(values.numpy())
-    kernels, half = search_kernels(z[:100], values[:100, 0], even[:100], 0)[:1], groups % 2 == 0
+    kernel, half = search_kernel(z, values[:, 0], even, even, 0), groups % 2 == 0
     counts = used.sum(0).clamp(1)
     for space in spaces:
         y = space(values) * used
         residuals = torch.empty_like(y)
-        for kept in (half, ~half):
-            emulator = fit_emulator(kernels, z[kept], y[kept].flatten(1), even[kept])
-            residuals[~kept] = y[~kept] - emulator(z[~kept])[0].view(-1, *used.shape)
+        for others in (half, ~half):
+            kept = np.flatnonzero(~others)[:MAX_ROUGH_RUNS]
+            emulator = fit_emulator(
+                kernel, z[kept], y[kept].flatten(1), *[even[kept]] * 2
+            ).emulator
+            residuals[others] = y[others] - emulator(z[others])[0].view(-1, *used.shape)
         variances = residuals.square().mean(0) + 1e-12
         relative = (residuals.square() / variances).sum(1) / counts + 1e-3
         per_step = (space.log_slope(values).mean(0) - variances.log() / 2) * used
@@ -209,8 +232,11 @@ def fit_errors(
 
 
 def fit_curve(runs: Runs) -> CrossFit | Unsuited:
-    if runs.noise_spread is not None:
-        return Unsuited("the noise is unknown")
+    if runs.noise is not None:
+        stride = block_size(runs.noise.grid, runs.noise.num_channels)
+        # Means over blocks keep more of a long series than a part of its steps does.
+        if stride == 1 or not runs.noise.is_known:
+            return _fit_measured(runs, runs.noise.coarse(NUM_COSTLY_SIZES, stride))
     if (held := fit_mean_curves(runs)) is None:
         return NO_CURVE
     first = held.curves[0]
@@ -233,6 +259,26 @@ def fit_curve(runs: Runs) -> CrossFit | Unsuited:
             for c, steps in curve.reader.channels
         )
         models.append(CurveLikelihood(curve, errors))
+    return CrossFit(models[0], models[1:])
+
+
+def _fit_measured(runs: Runs, noise: Noise) -> CrossFit | Unsuited:
+    if (held := fit_mean_curves(runs, noise)) is None:
+        return NO_CURVE
+    first, models = held.curves[0], list[Likelihood]()
+    outputs, means = (
+        first.reader(runs.clean).flatten(1),
+        first.space.inverse(held.mean).flatten(1),
+    )
+    errors = (first.space(first.reader(runs.clean)) - held.mean).flatten(1).square()
+    sizes = (errors / (errors.mean(0) + 1e-30)).mean(1) + 1e-3
+    space = Space(*(part.tile(len(noise.grid)) for part in vars(first.space).values()))
+    for curve, rows in zip(held.curves, held.rows, strict=True):
+        scale, heights = fit_scale(held.features[rows], first.groups, sizes[rows])
+        blurred = noise.blurred(outputs[rows], means[rows], heights)
+        models.append(
+            MeasuredCurve(curve.emulator, space, blurred, LearntHeight(first.basis, scale))
+        )
     return CrossFit(models[0], models[1:])
 
 

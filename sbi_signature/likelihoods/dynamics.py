@@ -69,7 +69,7 @@ def fit_dynamics(runs: Runs, may_bend: bool = True) -> CrossFit | Unsuited:
         return Unsuited(
             f"there are over {MAX_CHANNELS} channels or {MAX_PARAMETERS} parameters"
         )
-    if runs.noise_spread is not None:
+    if runs.noise is not None and not runs.noise.is_known:
         return Unsuited("the noise is unknown")
     if (reader := fit_lag_reader(runs.series, may_bend)) is None:
         return Unsuited("too few steps follow each other")

@@ -1,10 +1,17 @@
-"""A Gaussian process of many outputs: each principal component is smooth in z.
+"""A Gaussian process of many outputs, through their principal components.
 
-The components share length scales, so one eigendecomposition gives the evidence for
-every ratio of signal to noise, and each component takes the ratio that suits it.
+Between runs i and j, component k has the covariance
+
+    σ_k² [k(z_i, z_j) + δ_ij (a far_i^b + λ_k / trust_i)],
+    k(z, z') = (1 + ‖u - u'‖² / 2α)^-α + c u·u' + 1,    u = (z - centre) M.
+
+All components share the matrix M and the numbers α, a, b and c, which climb the marginal
+likelihood. One eigendecomposition then serves every λ_k, which is the simulator's own noise.
+`far_i` is 1 or more, and grows as a run leaves the outputs that matter. So far runs give
+slopes, and set no scales.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,62 +19,65 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from sbi_signature.features.nystrom import bumps, nystrom_projection
-from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 
-RATIOS = tuple(10 ** np.arange(-3, 10.1, 0.5))  # Of signal to noise: up to no noise at all.
-SHARPNESSES = (1.0, 2.5)  # Minor components often need shorter length scales.
-MAX_LANDMARKS, MAX_SEARCH_ROWS = 250, 200  # The costs are their cubes.
-MAX_SEARCHED = 12  # Components that set the length scales.
-MAX_TILTED = 4  # With more parameters, few runs cannot learn every direction's tilt.
-MIN_EVIDENCE = 3.0  # Nats, below which a component is noise.
+NUGGETS = 10 ** torch.arange(-11, 3.1, 0.5, dtype=torch.float64)  # From no noise to no signal.
+MAX_COMPONENTS, MAX_SEARCHED = 60, 12  # The latter set the kernel.
+MIN_SEARCH_ROWS, ROWS_PER_PARAMETER = 300, 8  # A step of the search costs their cube.
+MIN_EVIDENCE = 3.0  # Nats over pure noise, below which a component is left out.
+# The prior's mean and sd for the logs of the overall rate, α, c and a, and for b.
+SHARED = ((-1.0, 1.0), (0.5, 1.0), (-1.0, 2.0), (-7.0, 3.0), (1.5, 0.7))
+RATE_SD, TILT_SD = 0.7, 0.4  # Of each parameter's log rate, and of each row of M off its axis.
 
 
-@saved("Kernel")
+@saved("Covariance")
 @dataclass(frozen=True)
-class EmulatorKernel:
-    """exp(-‖(u - u') rates‖²) (1 + mixed u·u') + linear u·u' + 1, for whitened z, u.
+class Covariance:
+    """k(z, z') for `metric` M, `shape` α and `linear` c, with the `nugget` a and its `power` b."""
 
-    The product lets a parameter scale a shape that others set, as amplitudes do.
-    `projection` maps its raw features to Nyström features.
-    """
+    centre: Tensor
+    metric: Tensor
+    shape: Tensor
+    linear: Tensor
+    nugget: Tensor
+    power: Tensor
 
-    mean: Tensor
-    whitening: Tensor
-    rates: Tensor
-    mixed: float
-    linear: float
-    centres: Tensor
-    projection: Tensor
+    def place(self, z: Tensor) -> Tensor:
+        return (z - self.centre) @ self.metric
 
-    def raw(self, z: Tensor) -> Tensor:
-        u = (z - self.mean) @ self.whitening
-        curved = bumps(u @ self.rates, self.centres @ self.rates)
-        curved = curved * (1 + u @ (self.mixed * self.centres.T))
-        return torch.cat([curved, self.linear**0.5 * u, torch.ones_like(z[..., :1])], -1)
-
-    def diag(self, z: Tensor) -> Tensor:
-        return 2 + (self.mixed + self.linear) * ((z - self.mean) @ self.whitening).square().sum(
-            -1
+    def __call__(self, u: Tensor, others: Tensor) -> Tensor:
+        inner = u @ others.T
+        squares = (u.square().sum(-1, keepdim=True) + others.square().sum(-1)).sub(
+            inner, alpha=2
         )
+        curved = (-self.shape * (squares / (2 * self.shape)).log1p()).exp()
+        return curved + self.linear * inner + 1
+
+    def between_runs(self, z: Tensor, far: Tensor, trust: Tensor) -> Tensor:
+        """Scaled so that each λ_k adds to the diagonal evenly."""
+        u, nuggets = (
+            self.place(z),
+            (self.nugget.log() + self.power * far.log()).clamp(max=8).exp(),
+        )
+        return (self(u, u) + nuggets.diag()) * trust.sqrt().outer(trust.sqrt())
 
 
-@saved("Emulator")
+@saved("GaussianProcess")
 @dataclass(frozen=True)
 class Emulator:
-    """The mean `(..., D)` of the outputs, and how uncertain it is.
+    """The outputs `(..., D)` at any z, and how uncertain they are.
 
     Attributes:
-        weights: For each kernel, from its raw features to the components.
-        axes: `(K, D)` the components, scaled.
-        explained: Maps the first kernel's raw features to the variance that runs explain.
+        points: `(N, P)` the runs' u, from whose kernel values `weights` give the components.
+        axes: `(K, D)` of the components.
+        explained: Maps the kernel values to roots of the variance that the runs explain.
         errors: `(K,)` each component's mean squared error, for an uncertainty of 1.
     """
 
-    kernels: tuple[EmulatorKernel, ...]
-    weights: tuple[Tensor, ...]
+    covariance: Covariance
+    points: Tensor
+    weights: Tensor
     axes: Tensor
     offset: Tensor
     explained: Tensor
@@ -76,141 +86,131 @@ class Emulator:
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The uncertainty is the leading component's variance, about 1 amid the runs."""
-        raw = [kernel.raw(z) for kernel in self.kernels]
-        components = torch.cat([r @ w for r, w in zip(raw, self.weights, strict=True)], -1)
-        prior = self.kernels[0].diag(z)
-        variance = (prior - (raw[0] @ self.explained).square().sum(-1)).clamp(0) + 1e-12
-        return components @ self.axes + self.offset, variance / self.unit
+        u = self.covariance.place(z)
+        similarity = self.covariance(u, self.points)
+        prior = 2 + self.covariance.linear * u.square().sum(-1)
+        variance = (prior - (similarity @ self.explained).square().sum(-1)).clamp(0)
+        outputs = similarity @ self.weights @ self.axes + self.offset
+        return outputs, (variance + self.covariance.nugget) / self.unit
+
+
+class Fitted(NamedTuple):
+    """An emulator, with its outputs `(N, D)` and uncertainty `(N,)` at each run without it."""
+
+    emulator: Emulator
+    means: Tensor
+    uncertainty: Tensor
 
 
 class _Choice(NamedTuple):
-    """For each output: its evidence over pure noise, its ratio and its noise variance."""
+    """For each component: the log marginal likelihood, λ and σ²."""
 
     evidence: Tensor
-    ratio: Tensor
-    noise: Tensor
+    nugget: Tensor
+    size: Tensor
 
 
-def _choose(values: Tensor, along: Tensor, outputs: Tensor) -> _Choice:
-    """From the kernel's eigenvalues, and the outputs `along` its eigenvectors."""
-    ratios, count = torch.tensor(RATIOS, dtype=torch.float64), len(outputs)
-    total = outputs.square().sum(0) + 1e-200
-    rest = (total - along.square().sum(0)).clamp(0) + 1e-13 * total
-    spectra = ratios[:, None] * values + 1
-    squares = spectra.reciprocal() @ along.square() + rest
-    evidence = -(count * (squares / total).log() + spectra.log().sum(1, keepdim=True)) / 2
+def _choose(values: Tensor, along: Tensor, nuggets: Tensor = NUGGETS) -> _Choice:
+    """From the covariance's eigenvalues, and the components `along` its eigenvectors."""
+    spectra = values + nuggets[:, None]
+    sizes = spectra.reciprocal() @ along.square() / len(values) + 1e-200
+    evidence = -(len(values) * sizes.log() + spectra.log().sum(1, keepdim=True)) / 2
     best, index = evidence.max(0)
-    return _Choice(best, ratios[index], squares.gather(0, index[None])[0] / count)
+    return _Choice(best, nuggets[index], sizes.gather(0, index[None])[0])
 
 
 def _components(y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The weighted mean, principal axes `(K, D)` and weighted scores `(N, K)`."""
-    offset = weights @ y / weights.sum()
-    scaled = (y - offset) * weights.sqrt()[:, None]
-    is_wide = y.shape[1] > len(y)
+    """The weighted mean, the principal axes `(K, D)` and the spread along each."""
+    shares = weights / weights.sum()
+    offset = shares @ y
+    scaled, is_wide = (y - offset) * shares.sqrt()[:, None], y.shape[1] > len(y)
     values, vectors = torch.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
-    vectors = vectors[:, values >= 1e-13 * values[-1]].flip(1)
-    axes = torch.nn.functional.normalize(vectors.T @ scaled) if is_wide else vectors.T
-    return offset, axes, scaled @ axes.T
+    kept = (values >= 1e-14 * values[-1]).nonzero()[:, 0].flip(0)[:MAX_COMPONENTS]
+    axes = vectors[:, kept].T
+    axes = torch.nn.functional.normalize(axes @ scaled, eps=1e-300) if is_wide else axes
+    return offset, axes, values[kept].clamp(0).sqrt()
 
 
-def search_kernels(
-    z: Tensor, y: Tensor, weights: Tensor, num_steps: int
-) -> tuple[EmulatorKernel, ...]:
-    """Climb the evidence over a length scale for each parameter, and their tilts."""
-    mean, size = z.mean(0), z.shape[1]
-    whitening = torch.from_numpy(decorrelation(z.numpy())) / size**0.5
-    points = (z - mean) @ whitening
-    few, roots = points[:MAX_SEARCH_ROWS], weights[:MAX_SEARCH_ROWS].sqrt()
-    scores = _components(y[: len(few)], weights[: len(few)])[2][:, :MAX_SEARCHED]
-    outer, products = roots.outer(roots), few @ few.T
-    # The logs of the rates, of mixed and of linear, and then any tilts.
-    tilted = ~np.eye(size, dtype=bool) & (size <= MAX_TILTED)
-    centre = np.r_[np.full(size, -1.1), -1.0, -1.0, np.zeros(tilted.sum())]
-    pulls = np.r_[np.full(size + 2, 0.25), np.full(tilted.sum(), 4.0)]  # A weak prior.
+def search_kernel(
+    z: Tensor, y: Tensor, far: Tensor, trust: Tensor, num_steps: int, finest: float = 0.0
+) -> Covariance:
+    """Climb the evidence of the first runs.
 
-    def rates_of(point: np.ndarray) -> Tensor:
-        tilts = np.eye(size)
-        tilts[tilted] = point[size + 2 :]
-        return torch.from_numpy(tilts * np.exp(point[:size]))
+    Components with a spread under `finest` have no say.
+    """
+    size = z.shape[1]
+    count = max(MIN_SEARCH_ROWS, ROWS_PER_PARAMETER * size)
+    z, y, far, trust = (part[:count] for part in (z, y, far, trust))
+    offset, axes, spreads = _components(y, trust * far**-1.5)
+    axes = axes[: int(np.clip(int((spreads > finest).sum()), 1, MAX_SEARCHED))]
+    scores = (y - offset) @ axes.T * trust.sqrt()[:, None]
+    shares = far.reciprocal() / far.reciprocal().sum()
+    centre = shares @ z
+    # Outputs bend on scales of their own, which follow the design's only in part.
+    log_sd = ((shares @ (z - centre).square()).sqrt() + 1e-9).log()
+    log_rates = -(log_sd + log_sd.mean() + np.log(size)) / 2
+    means, sds = torch.tensor(SHARED, dtype=torch.float64).T
 
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        stop_if_abandoned()
-        rates, (mixed, linear) = rates_of(point), np.exp(point[size : size + 2])
-        scaled = few @ rates
-        plain, straight = bumps(scaled, scaled) * outer, linear * products * outer
-        curved = plain * (1 + mixed * products)
-        values, vectors = torch.linalg.eigh(curved + straight + outer)
-        values, along = values.clamp(0), vectors.T @ scores
-        evidence, ratio, noise = _choose(values, along, scores)
-        inverse = 1 / (ratio * values[:, None] + 1)
-        alpha = vectors @ (along * inverse) * (ratio / noise).sqrt()
-        slope = (alpha @ alpha.T - (vectors * (inverse @ ratio)) @ vectors.T) / 2
-        pull = slope * curved
-        by_rate = (-4 * few.T @ (pull.sum(1, keepdim=True) * scaled - pull @ scaled)).numpy()
-        gradient = np.r_[
-            (by_rate * rates.numpy()).sum(0),
-            (slope * (curved - plain)).sum(),
-            (slope * straight).sum(),
-            (by_rate * np.exp(point[:size]))[tilted],
-        ]
-        penalty = pulls @ np.square(point - centre) / 2
-        return (penalty - float(evidence.sum())) / len(few), (
-            pulls * (point - centre) - gradient
-        ) / len(few)
-
-    best = centre
-    if num_steps:
-        starts = [centre + shift * (np.arange(len(centre)) < size) for shift in (0, 1.2)]
-        start = min(starts, key=lambda s: loss(s)[0])
-        options = {"maxfun": num_steps, "ftol": 2e-3}
-        bounds = [(-6, 3.5)] * len(start)
-        best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
-    kernels = []
-    centres = points[:MAX_LANDMARKS]
-    (mixed, linear) = np.exp(best[size : size + 2]).tolist()
-    for sharpness in SHARPNESSES:
-        rates = rates_of(best) * sharpness
-        kernel = EmulatorKernel(mean, whitening, rates, mixed, linear, centres, torch.zeros(0))
-        gram = kernel.raw(z[:MAX_LANDMARKS])[:, : len(centres)].numpy()
-        projection = torch.tensor(nystrom_projection(gram, tolerance=1e-12))
-        kernels.append(
-            replace(kernel, projection=torch.block_diag(projection, torch.eye(size + 1)))
+    def covariance_at(point: Tensor) -> Covariance:
+        shared, rates, tilts = point.split([len(SHARED), size, size**2])
+        overall, shape, linear, nugget, power = means + sds * shared
+        tilted = torch.eye(size) + TILT_SD / size**0.5 * tilts.view(size, size)
+        metric = (log_rates + overall + RATE_SD * rates).exp()[:, None] * tilted
+        return Covariance(
+            centre, metric, shape.exp(), linear.exp(), nugget.exp(), power.clamp(0, 4)
         )
-    return tuple(kernels)
+
+    @torch.enable_grad()
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        stop_if_abandoned()
+        point = torch.tensor(flat, requires_grad=True)
+        gram = covariance_at(point).between_runs(z, far, trust)
+        values, vectors = torch.linalg.eigh(gram.detach())
+        values, along = values.clamp(0), vectors.T @ scores
+        choice = _choose(values, along)
+        inverse = 1 / (values[:, None] + choice.nugget)
+        alpha = vectors @ (along * inverse) / choice.size.sqrt()
+        slope = (alpha @ alpha.T - (vectors * inverse.sum(1)) @ vectors.T) / 2
+        # The components are no independent witnesses, so the prior counts for more.
+        penalty = point.square().sum() / 2 * len(axes) ** 0.5
+        (gradient,) = torch.autograd.grad(penalty - (gram * slope).sum(), point)
+        unit = scores.numel() / 10
+        return (penalty.item() - choice.evidence.sum().item()) / unit, gradient.numpy() / unit
+
+    best = np.zeros(len(SHARED) + size + size**2)
+    if num_steps:
+        options = {"maxfun": num_steps, "maxiter": num_steps, "ftol": 1e-4}
+        bounds = scipy.optimize.Bounds(-5, 5)
+        best = scipy.optimize.minimize(loss, best, jac=True, bounds=bounds, options=options).x
+    return covariance_at(torch.from_numpy(best))
 
 
 def fit_emulator(
-    kernels: tuple[EmulatorKernel, ...], z: Tensor, y: Tensor, weights: Tensor
-) -> Emulator:
-    """Fit to outputs `(N, D)`, each run's noise being inverse to its weight."""
+    covariance: Covariance, z: Tensor, y: Tensor, far: Tensor, trust: Tensor
+) -> Fitted:
+    """Fit to outputs `(N, D)`."""
     stop_if_abandoned()
-    offset, axes, scores = _components(y, weights)
-    spectra, choices = [], []
-    for kernel in kernels:
-        features = kernel.raw(z) @ kernel.projection * weights.sqrt()[:, None]
-        values, vectors = torch.linalg.eigh(features.T @ features)
-        keep = values > 1e-14 * values[-1]
-        values, vectors = values[keep], vectors[:, keep]
-        along = (features @ vectors).T @ scores / values.sqrt()[:, None]
-        spectra.append((values, kernel.projection @ vectors, along))
-        choices.append(_choose(values, along, scores))
-    evidence, best = torch.stack([choice.evidence for choice in choices]).max(0)
-    parts = []
-    for index, (values, directions, along) in enumerate(spectra):
-        mine = (best == index) & (evidence > MIN_EVIDENCE)
-        ratio, noise = choices[index].ratio[mine], choices[index].noise[mine]
-        shrinkage = 1 - 1 / (ratio * values[:, None] + 1)
-        used = shrinkage.sum(0) / len(z)
-        coefficients = directions @ (along[:, mine] * shrinkage / values.sqrt()[:, None])
-        parts.append((coefficients, axes[mine], noise * used / (1 - used).clamp(0.05)))
-    coefficients, kept, errors = zip(*parts, strict=True)
-    values, directions, _ = spectra[0]
-    ratio = choices[0].ratio[choices[0].evidence.argmax()]
-    shrinkage = 1 - 1 / (ratio * values + 1)
-    used = float(shrinkage.sum() / len(z))
-    unit = used / max(1 - used, 0.05) / float(ratio)
-    explained = directions * shrinkage.sqrt()
-    return Emulator(
-        kernels, coefficients, torch.cat(kept), offset, explained, unit, torch.cat(errors)
+    offset, axes, _ = _components(y, trust * far**-1.5)
+    values, vectors = torch.linalg.eigh(covariance.between_runs(z, far, trust))
+    scores, roots, values = (y - offset) @ axes.T, trust.sqrt()[:, None], values.clamp(0)
+    along = vectors.T @ (scores * roots)
+    choice, noise = _choose(values, along), _choose(0 * values, along, NUGGETS[-1:])
+    kept = choice.evidence > noise.evidence + MIN_EVIDENCE
+    kept[0] = True
+    inverse, vectors = 1 / (values[:, None] + choice.nugget[kept]), vectors * roots
+    weights, precisions = vectors @ (along[:, kept] * inverse), vectors.square() @ inverse
+    means = (scores[:, kept] - weights / precisions) @ axes[kept] + offset
+    variances = (1 / precisions - choice.nugget[kept] / trust[:, None]).clamp(1e-14)
+    usual = variances[far <= far.quantile(0.25)].median(0).values
+    is_needed = values > 1e-3 * choice.nugget[0]
+    emulator = Emulator(
+        covariance,
+        covariance.place(z),
+        weights,
+        axes[kept],
+        offset,
+        (vectors * inverse[:, 0].sqrt())[:, is_needed],
+        float(usual[0]),
+        usual * choice.size[kept],
     )
+    return Fitted(emulator, means, variances[:, 0] / usual[0])

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
+from sbi_signature.noise.model import Noise
 from sbi_signature.series.batch import SeriesBatch
 
 NUM_FOLDS = 5
@@ -21,19 +22,22 @@ class Runs:
         series: As they would be measured, so with any noise that the user named.
         clean: As the simulator gave them.
         groups: `(N,)` labels from 0 up. Replicates share one, and so a fold.
-        noise_spread: `(d,)` the yardstick of the noise, if its size is unknown.
+        noise: What turned the one into the other.
     """
 
     z: np.ndarray
     series: SeriesBatch
     clean: SeriesBatch
     groups: np.ndarray
-    noise_spread: np.ndarray | None = None
+    noise: Noise | None = None
 
     @property
     def folds(self) -> list[np.ndarray]:
+        return self.split(NUM_FOLDS)
+
+    def split(self, num_folds: int) -> list[np.ndarray]:
         """Masks of the rows that each fold holds out."""
-        return [self.groups % NUM_FOLDS == fold for fold in np.unique(self.groups % NUM_FOLDS)]
+        return [self.groups % num_folds == fold for fold in np.unique(self.groups % num_folds)]
 
 
 class Likelihood(Protocol):
@@ -47,10 +51,13 @@ class Likelihood(Protocol):
 
 
 class CrossFit(NamedTuple):
-    """A likelihood fitted to all runs, and one fitted without each of `Runs.folds`."""
+    """A likelihood fitted to all runs, and one fitted without each fold: by default
+    `Runs.folds`.
+    """
 
     model: Likelihood
     without_fold: list[Likelihood]
+    folds: list[np.ndarray] | None = None
 
 
 class Unsuited(NamedTuple):
@@ -60,32 +67,34 @@ class Unsuited(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """A likelihood as the default fit knows it. `model` completes "Explained by ..."."""
+    """A likelihood as the default fit knows it. `model` completes "Explained by ...".
+
+    One that `is_costly` is fitted only if the others leave most of the weight to the ratio.
+    """
 
     name: str
     model: str
     fit: Callable[[Runs], CrossFit | Unsuited]
+    is_costly: bool = False
 
 
 class ChannelNoise(NamedTuple):
     """Posterior draws of one channel's noise.
 
     Attributes:
-        sd: `(m,)` in the data's units.
+        sizes: `(m,)` for each one that was unknown, by its name.
         errors: `(m, T)` series of it, on the observation's steps.
-        scaling: The probability that it scales with the signal.
-        correlated: The probability that it is correlated in time.
+        form: In words, if it was inferred.
     """
 
-    sd: np.ndarray
+    sizes: dict[str, np.ndarray]
     errors: np.ndarray
-    scaling: float
-    correlated: float
+    form: str
 
 
 @runtime_checkable
 class NoiseModel(Protocol):
-    """A likelihood that integrates out unknown noise, and so can tell what it was."""
+    """A likelihood that knows the noise of the measurement, or can tell what it was."""
 
     def noise_of(
         self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator

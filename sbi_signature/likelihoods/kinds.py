@@ -1,5 +1,6 @@
 """The likelihoods that the default fit tries. Nothing outside this folder names one."""
 
-from sbi_signature.likelihoods import counts, curve, dynamics, noisy_curve, spectrum
+from sbi_signature.likelihoods import counts, curve, dynamics, spectrum
+from sbi_signature.likelihoods.steps import likelihood as steps
 
-KINDS = (curve.KIND, noisy_curve.KIND, dynamics.KIND, spectrum.KIND, counts.KIND)
+KINDS = (curve.KIND, dynamics.KIND, spectrum.KIND, counts.KIND, steps.KIND)

@@ -82,7 +82,7 @@ def fit_spectrum(runs: Runs) -> CrossFit | Unsuited:
         return Unsuited(
             f"there are over {MAX_CHANNELS} channels or {MAX_PARAMETERS} parameters"
         )
-    if runs.noise_spread is not None:
+    if runs.noise is not None and not runs.noise.is_known:
         return Unsuited("the noise is unknown")
     basis, grid = SmoothBasis.of(runs.z, NUM_CURVED), choose_grid(series)
     model = SpectrumLikelihood(

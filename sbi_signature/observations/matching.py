@@ -20,6 +20,7 @@ class Match(NamedTuple):
         left_out: The series of `x_o` that the runs do not have.
         assumed: What was taken for granted in laying it on the runs, if anything was.
         span: Its first and last time, in words.
+        num_rows: Of the table that it came in.
     """
 
     observation: Observation
@@ -27,6 +28,7 @@ class Match(NamedTuple):
     left_out: tuple[str, ...]
     assumed: str
     span: str
+    num_rows: int
 
 
 def match(
@@ -50,7 +52,7 @@ def match(
     if not is_vector:
         _refuse_unlabelled_series(ours, theirs, vocabulary, channels, clock, run.is_plain)
     observation, assumed, span = place(trials, theirs, vocabulary, channels, clock, is_vector)
-    return Match(observation, is_named, left_out, assumed, span)
+    return Match(observation, is_named, left_out, assumed, span, len(ours))
 
 
 def _is_long(x_o: Frame, run: Frame) -> bool:

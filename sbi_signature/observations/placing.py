@@ -173,8 +173,8 @@ def _assumption(
     return (
         f"x_o has {count} steps, and the longest simulation has {len(run)}. They share no "
         f"time, so x_o was assumed to be their first {count} steps{hint}. The simulations "
-        "were cropped and masked to match it. If it starts later or skips steps, give both a "
-        "column 'time'."
+        "were cropped and masked to match it. If it starts later, or was sampled at "
+        "another rate, give both a column 'time'."
     )
 
 

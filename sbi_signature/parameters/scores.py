@@ -75,6 +75,17 @@ class NormalScores:
             tuple(logged), mean, torch.where(sd > 0, sd, self.sd), {}, self.free
         )
 
+    def smooth(self, draws: np.ndarray) -> "NormalScores":
+        """A map with no knots for the whole prior. Rates and sizes act by their logarithms."""
+        is_open = (draws.min(0) > 0) & (stats.skew(draws) > 0.12)
+        is_near_zero = draws.min(0) < 0.3 * np.median(draws, 0)
+        logged = {*self.logged, *np.flatnonzero(is_open & is_near_zero).tolist()}
+        points = draws.copy()
+        points[:, sorted(logged)] = np.log(draws[:, sorted(logged)].clip(TINY))
+        low, centre, high = torch.from_numpy(np.quantile(points, [0.2, 0.5, 0.8], 0))
+        sd = torch.where(high > low, (high - low) / 2, self.sd)
+        return NormalScores(tuple(sorted(logged)), centre, sd, {}, self.free)
+
     def varying_in(self, theta: np.ndarray) -> "NormalScores":
         """Without the columns that these theta share, as whole numbers in a region may."""
         free = tuple(i for i in self.free or range(len(self.mean)) if np.ptp(theta[:, i]))

@@ -23,6 +23,7 @@ from sbi_signature.samplers.jumps import FittedProposal
 from sbi_signature.simulations.theta import label_parameters
 
 MIN_CANDIDATES = 5000  # Fewer would often miss a sharp posterior's second mode.
+NUM_DEFAULT_JUMPS = 8  # They start at the posterior, and only have to part the repeats.
 MIN_LEVELS = 10  # Distinct values of a parameter, among many distinct draws.
 NUM_START_STEPS, START_RATE = 400, 2e-2  # Enough for a flow to part two modes.
 
@@ -48,8 +49,7 @@ class ReadsSeries:
         """The observation, after any warning that the fit has about it."""
         x = self._x_else_default_x(x)  # type: ignore[attr-defined]
         if self._estimator is not None:
-            for one in x.split(1) if batched else [x]:
-                self._estimator.warn_about(one)
+            self._estimator.warn_about(x, batched)
         return x
 
     def _snapped(self, theta: Tensor) -> Tensor:
@@ -90,19 +90,68 @@ class ReadsSeries:
 
 
 class SeriesMCMCPosterior(ReadsSeries, MCMCPosterior):
-    """sbi's MCMC. Chains start at draws from the posterior, and samples jump between modes."""
+    """sbi's MCMC. Chains start at draws from the posterior, and samples jump between modes.
+
+    Until a setting of the chains is chosen, each sample is a short chain of such jumps alone.
+
+    Attributes:
+        default_settings: Those that it was built with, if the user chose none.
+    """
 
     _fitted: list[tuple[Any, FittedProposal]]
+    default_settings: tuple[Any, ...] | None = None
 
-    def _sample(self, *args: Any, **options: Any) -> Tensor:
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        return (
+            self.method,
+            self.thin,
+            self.warmup_steps,
+            self.num_chains,
+            self.init_strategy,
+            dict(self.init_strategy_parameters or {}),
+        )
+
+    @property
+    def posterior_sampler(self) -> Any:
+        """sbi's slice sampler. If only jumps have run, it runs now."""
+        if self._posterior_sampler is None and self._mcmc_init_params is not None:
+            self.sample(
+                (10 * self.num_chains,),
+                self.potential_fn.x_o,
+                self.method,
+                show_progress_bars=False,
+            )
+        return self._posterior_sampler
+
+    def _is_unset(self, args: tuple[Any, ...], options: dict[str, Any]) -> bool:
+        chosen = [*args, *(options[name] for name in options.keys() - {"show_progress_bars"})]
+        return self.default_settings == self.settings and all(one is None for one in chosen)
+
+    def _sample(self, sample_shape: Any, x: Tensor, *args: Any, **options: Any) -> Tensor:
+        if self._is_unset(args, options):
+            return self._by_jumps(sample_shape, x)
         self._fitted = []
-        return self._jumped(super()._sample(*args, **options)[..., None, :])[..., 0, :]
+        samples = super()._sample(sample_shape, x, *args, **options)
+        return self._jumped(samples[..., None, :])[..., 0, :]
 
     @single_threaded()
     def sample_batched(self, sample_shape: Any, x: Any, *args: Any, **options: Any) -> Tensor:
-        self._fitted = []
-        samples = super().sample_batched(sample_shape, self._checked(x, True), *args, **options)
-        return self._snapped(self._jumped(samples))
+        x, self._fitted = self._checked(x, True), []
+        if self._is_unset(args, options):
+            self.potential_fn.bind(x)  # It encodes them all at once.
+            samples = torch.stack([self._by_jumps(sample_shape, one) for one in x.split(1)], -2)
+        else:
+            samples = self._jumped(super().sample_batched(sample_shape, x, *args, **options))
+        return self._snapped(samples)
+
+    def _by_jumps(self, sample_shape: Any, x: Tensor) -> Tensor:
+        self.potential_fn, count = self._bind_iid(x), torch.Size(sample_shape).numel()
+        size = max(MIN_CANDIDATES, 2 * count)
+        fitted = FittedProposal(self.potential_fn, self.potential_fn.prior, size, count)
+        samples = fitted.jump(self.potential_fn, fitted.draws[:count], NUM_DEFAULT_JUMPS)
+        self._mcmc_init_params = self.theta_transform(fitted.draws[: self.num_chains])
+        return samples.reshape(*sample_shape, -1)
 
     def _jumped(self, samples: Tensor) -> Tensor:
         """Samples `(..., n, P)` of n observations. A chain by itself stays in one mode."""
@@ -225,7 +274,7 @@ class PooledImportancePosterior(ReadsSeries, ImportanceSamplingPosterior):
         show_progress_bars: bool = True,
     ) -> Tensor:
         """A posterior for each observation: `(*sample_shape, n, P)`."""
-        observations = self.potential_fn.bind(self._process_x(x)).x_o
+        observations = self.potential_fn.bind(self._checked(x, batched=True)).x_o
         samples = [
             self.sample(sample_shape, one[None], "sir")
             for one in tqdm(observations, "Sampling", disable=not show_progress_bars)

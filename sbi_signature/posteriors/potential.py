@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from sbi.inference.potentials.base_potential import BasePotential
 from sbi.inference.potentials.ratio_based_potential import RatioBasedPotential
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.failures import ModelWithFailures
+from sbi_signature.fitting.focus import FocusedModel
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 from sbi_signature.series.tables import match_names
 from sbi_signature.simulations.theta import Names
@@ -34,6 +37,17 @@ class KernelPotential(BasePotential):
         self.names, fitted = names, self.ratio_estimator.caveats.parameter_names
         if names and fitted and names != fitted and set(names) & set(fitted):
             self.order = match_names(names, fitted, "The prior", "parameter")
+
+    @property
+    def hints(self) -> Tensor | None:
+        """For the samplers: the runs near the observation that an emulator was fitted for."""
+        model, decisions = self.ratio_estimator.model, self.ratio_estimator.caveats.decisions
+        model = model.valid_model if isinstance(model, ModelWithFailures) else model
+        if not (decisions and decisions.is_deterministic and isinstance(model, FocusedModel)):
+            return None
+        theta = model.theta.float()[:, np.argsort(self.order) if self.order else slice(None)]
+        theta = theta[finite_log_prob(self.prior, theta).isfinite()]
+        return theta if len(theta) > 2 * theta.shape[1] else None
 
     @property
     def x_embedding_net(self) -> nn.Module:

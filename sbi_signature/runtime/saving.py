@@ -67,3 +67,14 @@ def from_tree(node: Any, get: Callable[[Any], np.ndarray] = lambda array: array)
         return tuple(items) if kind == "tuple" else items
     fields = {key: from_tree(item, get) for key, item in content.items()}
     return fields if kind == "dict" else _CLASSES[kind](**fields)
+
+
+def parts_of_kind(value: Any, kind: type) -> list[Any]:
+    """Every instance of a tagged class that would be saved with `value`."""
+    if isinstance(value, kind):
+        return [value]
+    if type(value) in _LAYOUTS:
+        value = [getattr(value, name) for name in _LAYOUTS[type(value)][1]]
+    items = value.values() if isinstance(value, dict) else value
+    is_container = isinstance(value, dict | list | tuple)
+    return [one for item in items for one in parts_of_kind(item, kind)] if is_container else []

@@ -11,12 +11,17 @@ from torch.distributions import Distribution
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
 from sbi_signature.parameters.transforms import parts_of, unconstraining
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.samplers.hamiltonian import NUM_CHAINS, hamiltonian_draws
 from sbi_signature.samplers.mixture import StudentMixture
 
 Potential = Callable[[Tensor], Tensor]
 
 MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
 BLUR, NUM_BLURRED_STAGES = 0.01, 8  # Most posteriors are found within these stages.
+HINTED_SIZE, NUM_HINTED_STAGES = (
+    10_000,
+    4,
+)  # From hints, a few small stages show what is possible.
 ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
 
 
@@ -80,18 +85,33 @@ def resample(log_weights: Tensor, count: int) -> Tensor:
 def weighted_pool(
     potential: Potential, prior: Distribution, num_candidates: int, wanted: int
 ) -> Pool:
-    """Prior draws, and then adapted ones until the effective size is `wanted`."""
-    theta = prior.sample((num_candidates,))
+    """Prior draws, and then adapted ones until the effective size is `wanted`.
+
+    A potential may have `hints`: theta near its modes, which the prior's draws would miss. It
+    is then taken to have gradients too, and chains that use them take over if weights fail.
+    """
+    hints = getattr(potential, "hints", None) if wanted else None
+    theta = prior.sample(
+        (num_candidates if hints is None else min(num_candidates, HINTED_SIZE),)
+    )
     log_target = evaluate(potential, theta)
     log_weights = _log_weights(log_target, finite_log_prob(prior, theta).double())
-    if not log_weights.isfinite().any():
+    if hints is None and not log_weights.isfinite().any():
         raise ValueError(
             f"The potential is -inf or NaN at all {num_candidates} prior draws. Check "
             "that it belongs to this prior and that the observation is possible."
         )
-    if _effective_size(log_weights) < wanted:
-        return _adapt(potential, prior, theta, log_target, wanted)
-    return Pool(theta, log_target, log_weights)
+    if _effective_size(log_weights) >= wanted:
+        return Pool(theta, log_target, log_weights)
+    pool = _adapt(potential, prior, theta, log_target, wanted, hints)
+    if hints is None or _effective_size(pool.log_weights) >= wanted / 2:
+        return pool
+    transform = unconstraining(prior)
+    usable = pool.log_weights.isfinite() & transform(pool.theta).isfinite().all(1)
+    weights = _tempered(pool.log_weights[usable], NUM_CHAINS / 2)
+    starts = pool.theta[usable][resample(weights.log(), NUM_CHAINS)]
+    theta = hamiltonian_draws(potential, transform, starts, wanted // 2)
+    return Pool(theta, evaluate(potential, theta), torch.zeros(len(theta), dtype=torch.float64))
 
 
 def _adapt(
@@ -100,6 +120,7 @@ def _adapt(
     theta: Tensor,
     log_target: Tensor,
     wanted: int,
+    hints: Tensor | None,
 ) -> Pool:
     """Grow the pool, weighting each candidate against the mixture of all proposals."""
     unconstrain = unconstraining(prior)
@@ -113,12 +134,22 @@ def _adapt(
     points, log_jacobian, log_pooled = locate(theta)
     log_weights = _log_weights(log_target, log_pooled)
     proposals: list[StudentMixture] = []
-    while _effective_size(log_weights) < wanted and len(proposals) < MAX_STAGES:
+    while not _effective_size(log_weights) >= wanted and len(proposals) < MAX_STAGES:
         usable = points.isfinite().all(1) & log_weights.isfinite()
-        weights = _tempered(log_weights[usable], 40 * points.shape[1])
+        guides, log_guides = points[usable], log_weights[usable]
+        if hints is not None and not proposals:
+            guides = unconstrain(hints).double()
+            log_guides = evaluate(potential, hints).clamp(-1e30)[guides.isfinite().all(1)]
+            guides = guides[guides.isfinite().all(1)]
+        # At too slow a rate it would not get there.
+        due = wanted * (len(proposals) - 2) / MAX_STAGES / 2
+        is_overdue = len(proposals) >= NUM_HINTED_STAGES and _effective_size(log_weights) < due
+        if hints is not None and is_overdue:
+            break
+        weights = _tempered(log_guides, min(40 * points.shape[1], len(guides) / 2))
         # Blurred components explore. Sharp modes that lie far apart need the blur gone.
         blur = max(BLUR * 0.2 ** max(len(proposals) - NUM_BLURRED_STAGES, 0), 1e-9)
-        proposal = StudentMixture.fit(points[usable], weights, blur)
+        proposal = StudentMixture.fit(guides, weights, blur)
         proposals.append(proposal)
         log_pooled = log_pooled.logaddexp(proposal.log_prob(points) + log_jacobian)
 

@@ -25,12 +25,16 @@ class FittedProposal:
         draws: From the posterior, by adaptive importance sampling.
     """
 
-    def __init__(self, potential: Potential, prior: Distribution, num_candidates: int) -> None:
-        pool = weighted_pool(potential, prior, num_candidates, NUM_DRAWS)
+    def __init__(
+        self, potential: Potential, prior: Distribution, num_candidates: int, count: int = 0
+    ) -> None:
+        pool = weighted_pool(potential, prior, num_candidates, max(NUM_DRAWS, count))
         self.prior, self.transform = prior, unconstraining(prior)
         points = self.transform(pool.theta).double()
         usable = points.isfinite().all(1) & pool.log_weights.isfinite()
-        self.draws = pool.theta[usable][resample(pool.log_weights[usable], NUM_DRAWS)]
+        self.draws = pool.theta[usable][
+            resample(pool.log_weights[usable], max(NUM_DRAWS, count))
+        ]
         self.mixture = StudentMixture.fit(
             points[usable], pool.log_weights[usable].softmax(0), BLUR
         )
@@ -54,10 +58,10 @@ class FittedProposal:
         )
 
     @torch.no_grad()
-    def jump(self, potential: Potential, samples: Tensor) -> Tensor:
+    def jump(self, potential: Potential, samples: Tensor, num_jumps: int = NUM_JUMPS) -> Tensor:
         """Metropolis-Hastings steps from each sample, which weight the modes rightly."""
         current = finite_or_impossible(evaluate(potential, samples) - self.log_prob(samples))
-        for _ in range(NUM_JUMPS):
+        for _ in range(num_jumps):
             theta = self.sample((len(samples),))
             values = finite_or_impossible(evaluate(potential, theta) - self.log_prob(theta))
             accepted = torch.rand(len(samples)).log() < values - current

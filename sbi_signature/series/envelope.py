@@ -57,12 +57,16 @@ class Envelope:
         if batch.lengths.min() < shortest:
             raise ValueError(
                 f"x_o has {batch.lengths.min()} steps, but every simulation has at "
-                f"least {shortest}. {FIX}"
+                f"least {shortest}. If x_o covers only the start of their span: {FIX} If it "
+                "was "
+                "sampled at another rate, cropping would give a wrong posterior: resample the "
+                "simulations to its times, or give both a time with time_channel."
             )
         if batch.lengths.max() > longest + (longest - shortest) // 4:
             raise ValueError(
                 f"x_o has {batch.lengths.max()} steps, but no simulation has more than "
-                f"{longest}. Crop x_o, or simulate longer series."
+                f"{longest}. If it goes on after they end, crop it or simulate longer "
+                "series. If it was sampled at another rate, resample it to their steps."
             )
         for verb, times, (low, high) in [
             ("starts", batch.times[:, 0], self.starts),

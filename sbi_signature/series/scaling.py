@@ -67,3 +67,13 @@ def _most_normal(ordered: np.ndarray, max_width: float) -> tuple[float, float]:
             candidates.append((loss, anchor, width))
     _, anchor, width = min(candidates)
     return float(anchor), float(width)
+
+
+def spread_of(values: np.ndarray) -> np.ndarray:
+    """How much each channel of `(N, T, d)` varies, robustly: `(d,)`."""
+    spreads = []
+    for channel in np.moveaxis(values[:500].astype(np.float64), 2, 0):
+        seen = channel[~np.isnan(channel)]
+        offsets = np.abs(seen - np.median(seen)) if len(seen) else np.zeros(1)
+        spreads.append(np.quantile(offsets, 0.7) or offsets.mean() or 1.0)
+    return np.array(spreads)

@@ -10,9 +10,7 @@ from sbi_signature.observations.observation import Taken
 from sbi_signature.observations.reporting import matched_in_words, warnings_about
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size
 from sbi_signature.series.format import LARGEST, SeriesFormat, describe_invalid
-from sbi_signature.series.noise import noise_per_channel
 from sbi_signature.series.reading import RawSeries, narrowed
-from sbi_signature.series.tables import match_names
 from sbi_signature.simulations.store import (
     NoSimulationsError,
     Run,
@@ -155,8 +153,8 @@ class SelectingStore:
             )
         return False
 
-    def selection(self, first_round: int, noise: Any = None) -> Selection:
-        """`noise` is as `noise_sd` gives it, if its size is known."""
+    def selection(self, first_round: int, noise_sd: np.ndarray | None = None) -> Selection:
+        """`noise_sd` `(d,)` is about the size of the measurement's noise, if that is known."""
         order = self._order(first_round)
         found, taken = self.match, [self._taken[i] for i in order]
         self.check_reach(is_final=True)
@@ -174,34 +172,11 @@ class SelectingStore:
         ):
             shape = x.shape[1:2]
         valid = [one for one in taken if one is not None]
-        said = warnings_about(found, valid, noise if isinstance(noise, np.ndarray) else None)
+        said = warnings_about(found, valid, noise_sd)
         runs = Simulations(theta, x, failed, rounds)
         return Selection(
             runs, self.fit_format, shape, self.parameter_names, matched_in_words(found), said
         )
-
-    def noise_sd(self, noise: Any) -> np.ndarray:
-        """By channel. It may have entries for a run's other columns too, such as its time."""
-        observation = self.match.observation
-        channels, vocabulary = observation.channels, observation.vocabulary
-        if not isinstance(noise, dict):
-            order = next((one for one in vocabulary.orders if len(one) == noise.size), ())
-            if noise.size in (1, len(channels)) or not {c.quantity for c in channels} <= {
-                *order
-            }:
-                return noise_per_channel(noise, None, len(channels))
-            return np.array([noise[order.index(one.quantity)] for one in channels])
-        if not self.match.is_named:
-            return noise_per_channel(noise, None, len(channels))
-        keys = [
-            next((k for k in (c.name, *c.labels, c.quantity) if k in noise), c.name)
-            for c in channels
-        ]
-        unused = {*vocabulary.orders[0], *vocabulary.clocks, *self.match.left_out} - {*keys}
-        match_names(
-            [k for k in noise if k not in unused], list(dict.fromkeys(keys)), "noise", "channel"
-        )
-        return np.array([noise[key] for key in keys], float)
 
     @property
     def fit_format(self) -> SeriesFormat:

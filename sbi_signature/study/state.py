@@ -3,9 +3,13 @@
 To change a key, raise `VERSION`, and bring older states up to date in `legacy/`.
 """
 
+import pickle
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
+
+from sbi_signature.features.summaries import Summaries
 from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.interface import Recipe
 from sbi_signature.fitting.paper.recipe import PaperRecipe
@@ -77,16 +81,26 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def recipe_state(recipe: Recipe) -> dict[str, Any]:
-    """The default has no options, so a study that is read back gets today's parts."""
+    """The default has no other options, so a study that is read back gets today's parts."""
     kernel, is_paper = recipe.kernel, isinstance(recipe, PaperRecipe)
+    summaries = getattr(recipe, "summaries", None)
     solver = [field.name for field in fields(kernel) if field.name in ("backend", "device")]
     return {
         "kernel": kernel,
         "solver": {name: getattr(kernel, name) for name in solver},
         "paper": {name: getattr(recipe, name) for name in PAPER_OPTIONS} if is_paper else None,
+        "summaries": summaries and cloudpickle.dumps(summaries.function),
     }
 
 
-def _recipe(kernel: Any, solver: dict[str, str], paper: dict[str, Any] | None) -> Recipe:
+def _recipe(
+    kernel: Any,
+    solver: dict[str, str],
+    paper: dict[str, Any] | None,
+    summaries: bytes | None = None,
+) -> Recipe:
     kernel = replace(kernel, **solver)
-    return DefaultRecipe(kernel) if paper is None else PaperRecipe(kernel, **paper)
+    own = Summaries.of(pickle.loads(summaries)) if summaries else None
+    return (
+        DefaultRecipe(kernel, summaries=own) if paper is None else PaperRecipe(kernel, **paper)
+    )

@@ -1,7 +1,6 @@
 """Hold the prior, the observation and the runs. Plan the next runs, and fit."""
 
 import os
-import warnings
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -11,19 +10,29 @@ import torch
 from torch.distributions import Distribution
 
 from sbi_signature.design.coverage import explored_boxes, is_inside, is_new, new_share
-from sbi_signature.design.planner import plan_round, recent_theta
+from sbi_signature.design.planner import Guide, plan_round, recent_theta
 from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.deterministic.twins import find_twins, may_search, wanted_twin
 from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
-from sbi_signature.fitting.preparing import Observed, prepare_problem
+from sbi_signature.fitting.preparing import (
+    Observed,
+    checked_problem,
+    comparison_of,
+    prepare_problem,
+    stochastic_problem,
+)
 from sbi_signature.fitting.problem import Problem
+from sbi_signature.noise.building import build_noise, refuse_early
+from sbi_signature.noise.stating import Measured, check_noise
 from sbi_signature.parameters.priors import names_of, prepare_prior
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import draw_seed
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.runtime.warning import warn_user
 from sbi_signature.series.format import SeriesFormat, raw_observations
-from sbi_signature.series.noise import check_noise
 from sbi_signature.series.reading import RawSeries, digest
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.ledger import Ledger
@@ -60,8 +69,8 @@ class Study:
     seed: int | None = None
     first_round: int = 0
     observed_like: Any = None
-    # The fit that planned the last round serves again until more runs are back.
-    _planner: tuple[int, KernelRatioEstimator | None] = field(default=(0, None), init=False)
+    # What planned the last round serves again until more runs are back.
+    _guide: tuple[int, Guide] = field(default=(-1, Guide()), init=False)
 
     @classmethod
     def open(
@@ -77,14 +86,16 @@ class Study:
         """Check what the user gave, and read any runs that the folder holds."""
         require_count("seed", 0 if seed is None else seed, 0)
         store: SimulationStore | SelectingStore = SimulationStore(series_format)
+        noise = check_noise(noise, x_o)
         if x_o is not None:
             store = SelectingStore(series_format, raw_observations(x_o))
+            refuse_early(noise, store.x_o, series_format)
         store.parameter_names = names_of(prior)
         study = cls(
             None if prior is None else prepare_prior(prior),
             recipe,
             Ledger(store),
-            check_noise(noise),
+            noise,
             None if seed is None else int(seed),
         )
         if runs is not None:
@@ -170,10 +181,18 @@ class Study:
             check_size((budget, *store.match.observation.values.shape[1:]))
             store.check_reach(is_final=False)
             if not isinstance(self.noise, str | None):
-                store.noise_sd(self.noise)
+                build_noise(self.noise, Measured.of_match(store.match))
+            if (summaries := getattr(self.recipe, "summaries", None)) and store.check_reach(
+                False
+            ):
+                selection = store.selection(0)
+                series = selection.format.to_batch(selection.runs.x[~selection.runs.failed])
+                summaries.laid_out(selection.format, selection.x_shape).raw(series)
 
-    def selection(self, first_round: int, observed_like: Any) -> tuple[Selection, Any]:
-        """The runs as a fit sees them, and the noise with its sizes by their channels."""
+    def selection(
+        self, first_round: int, observed_like: Any
+    ) -> tuple[Selection, Measured | None]:
+        """The runs as a fit sees them, and the values of any observation that selected them."""
         store = self.store
         if observed_like is not None:
             options, runs = store.returned()
@@ -181,29 +200,53 @@ class Study:
                 options, raw_observations(observed_like), runs, store.parameter_names
             )
         if isinstance(store, SimulationStore):
-            return store.selection(first_round), self.noise
-        noise = self.noise if isinstance(self.noise, str | None) else store.noise_sd(self.noise)
-        selection = store.selection(first_round, noise)
+            return store.selection(first_round), None
+        measured, noise_sd = Measured.of_match(store.match), None
+        if not isinstance(self.noise, str | None):
+            noise_sd = build_noise(self.noise, measured).usual_sd()
+        selection = store.selection(first_round, noise_sd)
         if observed_like is not None:  # To crop them is what the user asked for.
             kept = tuple(one for one in selection.warnings if one != store.match.assumed)
             selection = selection._replace(warnings=kept)
-        return selection, noise
+        return selection, measured
 
     def plan(self, count: int) -> list[Record]:
         """Propose a round. The caller holds the ledger's lock "proposing"."""
-        prior, seed, estimator = self.required_prior("propose"), self._next_seed(), None
-        self.ledger.sync()
-        if self.x_o is not None and self._is_explored():
-            known, estimator = self._planner
-            if known != self.store.num_runs:
-                problem = self._prepare(self.first_round, self.observed_like)
-                rows = shuffled_rows(problem.data, np.random.default_rng(seed))
-                fit = problem.fit(unwatched, rows[:MAX_PLANNING_RUNS])
-                estimator = KernelRatioEstimator.of(problem, fit)
-                self._planner = self.store.num_runs, estimator
-        records = plan_round(self.ledger, prior, count, seed, estimator, self.observation)
+        prior = self.required_prior("propose")
+        records = plan_round(
+            self.ledger, prior, count, self._next_seed(), self.guide(), self.observation
+        )
         self.ledger.propose(records)
         return records
+
+    @single_threaded()
+    def guide(self) -> Guide:
+        """What is to choose the next runs."""
+        self.ledger.sync()
+        if self.x_o is None or not self._is_explored():
+            return Guide()
+        if self._guide[0] != self.store.num_runs:
+            self._guide = self.store.num_runs, self._new_guide()
+        return self._guide[1]
+
+    def _new_guide(self) -> Guide:
+        selection, observed, target = self._observed(self.first_round, self.observed_like)
+        problem = replace(
+            checked_problem(selection, self.prior, self.recipe, self._next_seed()),
+            target=target,
+        )
+        twin = None
+        if (comparison := comparison_of(problem, self.prior, observed)) is not None:
+            twins = find_twins(comparison)
+            twin = wanted_twin(comparison) if twins is None else None
+            if may_search(comparison, twins, not observed.is_auto):
+                return (
+                    Guide(comparison, target, twin) if comparison.has_enough_runs else Guide()
+                )
+        problem = stochastic_problem(problem, observed)
+        rows = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
+        fit = problem.fit(unwatched, rows[:MAX_PLANNING_RUNS])
+        return Guide(KernelRatioEstimator.of(problem, fit), target, twin)
 
     def fit(self, progress: Progress, discard_first: bool, observed_like: Any) -> Trained:
         """Fit from scratch. Later plans and diagnoses keep to the same options."""
@@ -211,7 +254,7 @@ class Study:
         first_round = int(discard_first and self.store.last_round > 0)
         problem = self._prepare(first_round, observed_like)
         for message in problem.decisions.warnings():
-            warnings.warn(message, stacklevel=3)
+            warn_user(message)
         fit = problem.fit(progress)
         self.first_round, self.observed_like = first_round, observed_like
         estimator = KernelRatioEstimator.of(problem, fit)
@@ -221,7 +264,9 @@ class Study:
         prior = self.required_prior("diagnose")
         self.ledger.sync()
         problem = self._prepare(self.first_round, self.observed_like)
-        return diagnose(problem, prior, self.observation if x_o is None else x_o, progress)
+        x_o = self.observation if x_o is None else x_o
+        is_own = bool(problem.target) and problem.target == digest(problem.arrays_of(x_o))
+        return diagnose(problem, prior, x_o, is_own, progress)
 
     def _is_explored(self) -> bool:
         """Whether the runs cover this prior well enough for a fit to choose the next."""
@@ -247,12 +292,21 @@ class Study:
     def _next_seed(self) -> int:
         return draw_seed() if self.seed is None else int(self.seed)
 
-    def _prepare(self, first_round: int, observed_like: Any) -> Problem:
-        selection, noise = self.selection(first_round, observed_like)
+    def _observed(
+        self, first_round: int, observed_like: Any
+    ) -> tuple[Selection, Observed, str]:
+        selection, measured = self.selection(first_round, observed_like)
         target = self._target(selection.format, selection.runs.x.shape[2])
-        observed = Observed(
-            self.observation, noise, recent_theta(self.ledger, target, self.prior)
+        recent = recent_theta(self.ledger, target, self.prior)
+        is_targeted = any(one.target for one in self.ledger.results.values())
+        return (
+            selection,
+            Observed(self.observation, self.noise, recent, measured, is_targeted),
+            target,
         )
+
+    def _prepare(self, first_round: int, observed_like: Any) -> Problem:
+        selection, observed, target = self._observed(first_round, observed_like)
         problem = prepare_problem(
             selection, self.prior, self.recipe, self._next_seed(), observed
         )

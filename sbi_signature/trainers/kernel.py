@@ -4,6 +4,7 @@ import inspect
 import os
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.features.summaries import Summaries
 from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.paper.recipe import PaperRecipe
 from sbi_signature.kernels import K2Kernel, SignatureKernel
@@ -58,6 +60,7 @@ class KernelTrainer(SbiHooks, NRE_A):
         x_o: Any = None,
         noise: Any = "auto",
         runs: str | os.PathLike[str] | None = None,
+        summaries: Callable[[Tensor], Any] | None = None,
     ) -> None:
         """Set up the trainer.
 
@@ -79,10 +82,12 @@ class KernelTrainer(SbiHooks, NRE_A):
             x_o: The observation. `propose` chooses runs for it, and it is the default
                 of the posteriors.
             noise: What separates a measured series from the simulator's output. None for
-                nothing; a standard deviation, or one for each channel; "infer" for error
-                of unknown size; "auto" to infer it only if the runs do not explain `x_o`.
+                nothing; a standard deviation, error bars or a form from `sbi_signature.noise`,
+                or these by channel; "infer" for error of unknown form and size; "auto" to
+                infer it only if the runs do not explain `x_o`.
             runs: A folder in which every proposal and result is kept, and from which
                 earlier ones are read.
+            summaries: Maps a batch of series to your own features `(N, S)`, which join ours.
         """
         if classifier is not None:
             warnings.warn(
@@ -90,7 +95,8 @@ class KernelTrainer(SbiHooks, NRE_A):
             )
         device = _solver_device(device)
         backend = backend or ("numba" if device == "cpu" else "pysiglib")
-        recipe = DefaultRecipe(self._make_kernel(backend, device))
+        own = None if summaries is None else Summaries.of(summaries)
+        recipe = DefaultRecipe(self._make_kernel(backend, device), summaries=own)
         series_format = SeriesFormat(time_channel, allow_missing, channels_first)
         self._study = Study.open(prior, recipe, series_format, x_o, noise, seed, runs)
         with seeded(seed):  # sbi draws from the prior to find its device.
@@ -153,6 +159,8 @@ class KernelTrainer(SbiHooks, NRE_A):
             num_trials: Trials of the hyperparameter search.
             options: As for the constructor.
         """
+        if options.get("summaries") is not None:
+            raise ValueError("The paper's recipe takes no summaries. Use the default fit.")
         trainer = cls(prior, **options)
         trainer._study.recipe = PaperRecipe(
             trainer._study.recipe.kernel, x_o, num_negatives, num_components, num_trials

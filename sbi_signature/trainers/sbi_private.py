@@ -16,7 +16,8 @@ from sbi_signature.posteriors.potential import KernelPotential, NetworkPotential
 from sbi_signature.trainers.tracking import SilentTracker
 
 CANDIDATES_PER_SAMPLE = 5  # The pool adapts, so it needs fewer than sbi's 32.
-WARMUP_STEPS = 10  # Chains start at draws from the posterior.
+# Its chains start at draws from the posterior, so they need little warm-up.
+DEFAULT_MCMC = sbi_posteriors.MCMCPosteriorParameters(warmup_steps=10)
 POSTERIORS: dict[type, Any] = {
     sbi_posteriors.MCMCPosteriorParameters: classes.SeriesMCMCPosterior,
     sbi_posteriors.RejectionPosteriorParameters: classes.SeriesRejectionPosterior,
@@ -43,7 +44,7 @@ class SbiHooks:
         if sample_with == "mcmc" and not (
             options.get("mcmc_parameters") or options.get("mcmc_method")
         ):
-            return sbi_posteriors.MCMCPosteriorParameters(warmup_steps=WARMUP_STEPS)
+            return DEFAULT_MCMC
         trainer: Any = self
         return NRE_A._build_posterior_parameters(trainer, sample_with, **options)
 
@@ -63,7 +64,10 @@ class SbiHooks:
         options = asdict(parameters)
         if options.get("theta_transform") is None:
             options["theta_transform"] = unconstraining(prior, device)
-        return POSTERIORS[type(parameters)](potential, prior, device=device, **options)
+        posterior = POSTERIORS[type(parameters)](potential, prior, device=device, **options)
+        if parameters is DEFAULT_MCMC and isinstance(potential, KernelPotential):
+            posterior.default_settings = posterior.settings
+        return posterior
 
 
 def set_estimator(trainer: NRE_A, estimator: RatioEstimator) -> None:

@@ -210,7 +210,9 @@ def test_a_call_that_cannot_read_the_stored_runs_is_refused_before_any_run(tmp_p
     x = [gappy(dict(zip(PRIOR, row, strict=True)), 0) for row in theta.tolist()]
     inference.append_simulations(theta, x)
     before = contents(tmp_path)
-    with pytest.raises(ValueError, match="(?s)They are kept.*(allow_missing|time_channel)"):
+    with pytest.raises(
+        ValueError, match="(?s)(?=.* are kept)(?=.*(allow_missing|time_channel))"
+    ):
         run(calls.append, runs=tmp_path, **options)
     assert not calls and len(before) == 12 and contents(tmp_path) == before
 

@@ -11,6 +11,8 @@ which join into one normal with the centre c(x) and the covariance Σ(x).
 2. Regress it once more, with kernels on s(x) and with the parameters before it as
    regressors. This gives m_j and b_j.
 3. Regress the log of the squared errors, for log v_j.
+4. Widen it for a series that lies further from the runs than most do. The few runs of a rare
+   regime cannot show how wrong the regressions are there.
 
 Every stage is fed the held-out predictions of the stages before it.
 """
@@ -39,6 +41,8 @@ MIN_EVIDENCE = 2.0
 NUM_REFINING_STEPS = 2  # For a second pass, which starts where the first ended.
 # Squared errors are so noisy that fewer runs would overfit a richer model of them.
 LANDMARKS_FOR_FINE_SPREAD = 400
+NUM_NEIGHBOURS, USUAL_SHARE = 20, 0.85  # Of the runs, whose posteriors are not widened.
+WIDENING_POWER, MAX_WIDENING = 0.7, 3.0
 
 
 class Location(NamedTuple):
@@ -70,6 +74,7 @@ class Locator:
         member_weights: The share of each member of the bank in the summaries.
         landmark_summaries: `(m, S)`, held out.
         landmark_errors: `(m, informed)`, of those summaries.
+        usual_isolation: Beyond it, a series' posterior is widened.
     """
 
     informed: tuple[int, ...]
@@ -78,6 +83,7 @@ class Locator:
     landmark_summaries: np.ndarray
     landmark_errors: np.ndarray
     conditionals: tuple[Conditional, ...]
+    usual_isolation: float = np.inf
 
     def __call__(self, inputs: Inputs) -> Location:
         summaries = np.stack([regression(inputs) for regression in self.summaries], 1)
@@ -152,6 +158,11 @@ class _Context:
         ]
         return self.inputs.extended(tables, z[:, :index], errors)
 
+    def isolation(self) -> np.ndarray:
+        """How far one must go from each series to pass a number of runs that can show a spread."""
+        count = min(NUM_NEIGHBOURS, self.series.shape[1] // 4)
+        return -np.log(np.partition(self.series, -count - 1, 1)[:, -count - 1].clip(max=0.999))
+
     def locate(
         self,
         conditionals: tuple[Conditional, ...],
@@ -167,7 +178,11 @@ class _Context:
             varying = table @ (mean.dual[:, None] * self.locator.landmark_errors[:, :index])
             lower[:, index, :index] = -varying - mean.slopes[-2 * index :].reshape(2, -1).sum(0)
         centre = at + np.linalg.solve(lower, (means - at)[..., None])[..., 0]
-        whitening = lower * np.exp(-log_variances / 2)[..., None]
+        widening = (self.isolation() / self.locator.usual_isolation) ** WIDENING_POWER
+        whitening = (
+            lower
+            * (np.exp(-log_variances / 2) / widening.clip(1, MAX_WIDENING)[:, None])[..., None]
+        )
         return Location(centre, whitening, (self.broad + self.narrow + self.series) / 3)
 
 
@@ -178,9 +193,6 @@ def fit_locator(
 
     Within a stage the parameters do not depend on each other, so each is a task.
     """
-    # Too few simulations cannot choose among that many weights.
-    if inputs.columns.shape[1] > inputs.labels.max() + 1:
-        inputs = replace(inputs, columns=0 * inputs.columns)
     informed, fits = _fit_summaries(inputs, z, regress)
     if not informed:
         return None
@@ -222,8 +234,9 @@ def fit_locator(
         for mean, spread in zip(means, spreads, strict=True)
     )
     held_out = (np.stack([fit.held_out for fit in part], 1) for part in (means, spreads))
-    locator = replace(context.locator, conditionals=conditionals)
-    return locator, context.locate(conditionals, z, *held_out)
+    usual = float(np.quantile(context.isolation(), USUAL_SHARE))
+    context.locator = replace(context.locator, conditionals=conditionals, usual_isolation=usual)
+    return context.locator, context.locate(conditionals, z, *held_out)
 
 
 def _relative(spread: Fitted) -> np.ndarray:

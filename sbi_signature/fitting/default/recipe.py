@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.features.bank import KernelBank, fit_describer
+from sbi_signature.features.summaries import Summaries
 from sbi_signature.fitting.default.atoms import with_atoms
 from sbi_signature.fitting.default.draft import (
     Draft,
@@ -26,6 +27,8 @@ from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
+EXPLAINED = 0.58  # The weight of the quick likelihoods, from which the costly one adds little.
+
 
 @dataclass(frozen=True)
 class DefaultRecipe:
@@ -40,6 +43,12 @@ class DefaultRecipe:
     )
     likelihoods: tuple[Kind, ...] = KINDS
     with_atoms: Callable[..., RatioModel] = with_atoms
+    summaries: Summaries | None = None
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """K2RE is the fit that ignores order, and every likelihood reads it."""
+        return () if isinstance(self.kernel, K2Kernel) else self.likelihoods
 
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
@@ -49,8 +58,7 @@ class DefaultRecipe:
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         data = data[shuffled_rows(data, rng)]
-        # K2RE is the fit that ignores order, and every likelihood reads it.
-        kinds = () if isinstance(self.kernel, K2Kernel) else self.likelihoods
+        kinds = self.kinds
         if not kinds and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
             # Alone, the ratio learns replicates by heart and grows overconfident.
             data = data[np.unique(data.groups, return_index=True)[1]]
@@ -65,11 +73,16 @@ class DefaultRecipe:
                 draft = refine(draft)
             return draft
 
-        tasks: list[Any] = [partial(stack.candidate, kind) for kind in kinds]
-        outputs: list[Any] = run_tasks(lambda task: task(), [form_ratio, *tasks])
-        draft, *outcomes = outputs
-        progress(0.95)
-        fit = stack.combine(draft, dict(zip(kinds, outcomes, strict=True)), rng)
+        quick = [kind for kind in kinds if not kind.is_costly]
+        tasks: list[Any] = [form_ratio, *(partial(stack.candidate, kind) for kind in quick)]
+        draft, *found = run_tasks(lambda task: task(), tasks)
+        outcomes = dict(zip(quick, found, strict=True))
+        fit = stack.combine(draft, outcomes, rng)
+        progress(0.8)
+        is_explained = sum(part.weight for part in fit.parts[1:]) >= EXPLAINED
+        for kind in (kind for kind in kinds if kind.is_costly and not is_explained):
+            outcomes[kind] = stack.candidate(kind)
+            fit = stack.combine(draft, outcomes, rng)
         return replace(fit, model=self.with_atoms(fit.model, data, rng))
 
     def locate(
@@ -77,7 +90,9 @@ class DefaultRecipe:
     ) -> tuple[KernelBank, Locator, Location] | None:
         """The fit up to the held-out locations. None if the series inform nothing."""
         describer = self.fit_describer(data.series, self.kernel, rng)
-        bank, inputs = KernelBank.fit(data.series, describer, self.kernel)
+        bank, inputs = KernelBank.fit(
+            data.series, describer, self.kernel, data.groups.max() + 1, self.summaries
+        )
         if not bank.members:
             return None
         progress(0.2)

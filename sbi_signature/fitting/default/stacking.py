@@ -107,7 +107,7 @@ class Stack:
         shape = len(z[:MAX_ROWS]), len(NEARNESS), 1 + NUM_NEIGHBOURS, z.shape[1]
         scatter = rng.normal(size=shape) @ root.T * np.array(NEARNESS)[:, None, None]
         near = torch.from_numpy(z[:MAX_ROWS, None, None] + scatter - scatter[:, :, :1])
-        runs = Runs(z, data.series, data.clean, data.groups, data.noise_spread)
+        runs = Runs(z, data.series, data.clean, data.groups, data.noise)
         return cls(
             runs, data.scores, pool, contrasts.head(MAX_ROWS, NUM_CONTRASTS), near.flatten(1, 2)
         )
@@ -120,7 +120,7 @@ class Stack:
         at_near = 0 * near[..., 0]
         at_others = near.new_empty(len(near), others.shape[1])
         slopes = []
-        for model, fold in zip(fit.without_fold, self.runs.folds, strict=True):
+        for model, fold in zip(fit.without_fold, fit.folds or self.runs.folds, strict=True):
             if len(rows := np.flatnonzero(fold[: len(near)])):
                 codes = model.encode(self.runs.series[rows])
                 at_near[rows] = model.log_likelihood(near[rows], codes)
@@ -168,7 +168,7 @@ class Stack:
         ]
         noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
         selected = selected | {"stack_weights": weights}
-        return Fit(model, loss, None, selected, next(noisy, None), tuple(parts))
+        return Fit(model, loss, None, selected, next(noisy, None), tuple(parts), self.scores)
 
     def _pooled(
         self,

@@ -1,4 +1,4 @@
-r"""The mean curve's likelihood under noise of unknown size and shape, integrated out.
+r"""The likelihood of format 2 for a mean curve in noise of unknown size and shape.
 
 A channel's errors have the covariance u h(z) (C + κ S). C is the simulator's own noise
 and the emulator's error, h its size, u a random factor, and S one of the shapes. In the
@@ -8,30 +8,58 @@ with the signal is the same on the logarithmic scale.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 import torch
 from torch import Tensor
 
-from sbi_signature.likelihoods.covariance import diagonalise
-from sbi_signature.likelihoods.curve import NO_CURVE, MeanCurve, fit_errors, fit_mean_curves
+from sbi_signature.likelihoods.curve import MeanCurve
 from sbi_signature.likelihoods.interface import (
     ChannelNoise,
-    CrossFit,
-    Kind,
-    Likelihood,
-    Runs,
-    Unsuited,
 )
-from sbi_signature.likelihoods.scale import Scale, fit_shape, log_student
+from sbi_signature.likelihoods.scale import Scale, log_student
 from sbi_signature.likelihoods.spaces import Space
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.noise import LARGEST_SHARE, SHAPES, SMALLEST_SHARE
 
-LOG_RATIO_STEP = 0.8  # Between values of log κ.
-MAX_DEGREES = 6.0  # So that u bridges those values.
 PAIRS_PER_CALL = 2000  # Keeps the tables of one call in the cache.
+DRIFT_SIZES = np.array([1.0, 1.0, 0.6, 0.3, 0.1])  # Of the slowest cosines, from a constant up.
+
+
+class NoiseShape(NamedTuple):
+    """Unit-variance noise: an autoregression with `memory`, and a share of slow `drift`."""
+
+    memory: float
+    drift: float
+    prior: float
+
+    def sample(self, length: int, rng: np.random.Generator) -> np.ndarray:
+        shocks = rng.normal(size=length)
+        shocks[1:] *= np.sqrt(1 - self.memory**2)
+        quick = scipy.signal.lfilter([1], [1, -self.memory], shocks)
+        slow = _cosines(length) @ rng.normal(size=len(DRIFT_SIZES))
+        return np.sqrt(1 - self.drift) * quick + np.sqrt(self.drift) * slow
+
+
+SHAPES = (
+    NoiseShape(0.0, 0.0, 0.25),
+    NoiseShape(0.5, 0.0, 0.1),
+    NoiseShape(0.8, 0.0, 0.1),
+    NoiseShape(0.95, 0.0, 0.07),
+    NoiseShape(0.0, 0.5, 0.18),
+    NoiseShape(0.0, 0.9, 0.22),
+    NoiseShape(0.0, 0.993, 0.08),
+)
+
+
+def _cosines(length: int) -> np.ndarray:
+    waves = (
+        np.cos(np.pi * np.linspace(0, 1, length)[:, None] * np.arange(len(DRIFT_SIZES)))
+        * DRIFT_SIZES
+    )
+    return waves / np.sqrt(np.square(waves).sum(1).mean())
 
 
 @saved("NoisyErrors")
@@ -143,9 +171,10 @@ class NoisyCurveLikelihood:
                 sd.append(
                     size * float((-2 * space.log_slope(signal)[:, c]).exp().mean().sqrt())
                 )
-            report[c] = ChannelNoise(
-                np.array(sd), np.stack(errors), *(draws[:, :2] > 0).mean(0)
-            )
+            traits = ("proportional to the signal", "correlated in time")
+            shares = zip(traits, (draws[:, :2] > 0).mean(0), strict=True)
+            form = " and ".join(f"{one} (probability {p:.2f})" for one, p in shares if p > 0.8)
+            report[c] = ChannelNoise({"sd": np.array(sd)}, np.stack(errors), form)
         return report
 
     def _sample_noise(
@@ -194,89 +223,3 @@ class NoisyCurveLikelihood:
                 rows.append((space, shape, variance**0.5))
             draws.append((c, np.array(rows)))
         return draws
-
-
-def fit_noisy_curve(runs: Runs) -> CrossFit | Unsuited:
-    if runs.noise_spread is None:
-        return Unsuited("no noise is to be inferred")
-    if (held := fit_mean_curves(runs)) is None:
-        return NO_CURVE
-    first = held.curves[0]
-    values, mean = first.reader(runs.clean), first.space.inverse(held.mean)
-    spaces = Space.linear(values.numpy()), Space.logarithmic(values.numpy(), runs.noise_spread)
-    residuals = [space(values) - space(mean) for space in spaces]
-    # The noise's range in each space, by that space's typical slope.
-    slopes = [
-        space.log_slope(values).flatten(0, 1).median(0).values.numpy() for space in spaces
-    ]
-    shares, length = np.log([SMALLEST_SHARE, LARGEST_SHARE]), len(first.reader.used)
-    models: list[Likelihood] = []
-    for curve, rows in zip(held.curves, held.rows, strict=True):
-        channels = []
-        for c, steps in first.reader.channels:
-            shapes = [torch.from_numpy(shape.covariance(steps, length)) for shape in SHAPES]
-            fits = [
-                fit_errors(part[rows][:, steps, c], held.features[rows], first.groups)
-                for part in residuals
-            ]
-            ranges = [
-                2 * (shares + np.log(runs.noise_spread[c]) + slope[c]) for slope in slopes
-            ]
-            bands = [
-                (low - fit[1].high, high - fit[1].low)
-                for fit, (low, high) in zip(fits, ranges, strict=True)
-            ]
-            count = math.ceil(max(high - low for low, high in bands) / LOG_RATIO_STEP) + 1
-            errors = (
-                _noisy_errors(
-                    part[rows][:, steps, c],
-                    *fit,
-                    shapes,
-                    low + LOG_RATIO_STEP * torch.arange(count),
-                    reach,
-                )
-                for part, fit, (low, _), reach in zip(
-                    residuals, fits, bands, ranges, strict=True
-                )
-            )
-            channels.append(tuple(errors))
-        models.append(NoisyCurveLikelihood(curve, spaces, tuple(channels)))
-    return CrossFit(models[0], models[1:])
-
-
-def _noisy_errors(
-    residuals: Tensor,
-    covariance: Tensor,
-    scale: Scale,
-    variances: Tensor,
-    shapes: list[Tensor],
-    log_ratios: Tensor,
-    log_range: np.ndarray,
-) -> NoisyErrors:
-    distances = (torch.linalg.solve(covariance, residuals.T).T * residuals).sum(1) / variances
-    _, factor, degrees = fit_shape(
-        distances, torch.full_like(variances, len(covariance)), MAX_DEGREES
-    )
-    axes, spectra = (
-        torch.stack(p) for p in zip(*(diagonalise(s, covariance) for s in shapes), strict=True)
-    )
-    log_ratios = log_ratios.double() - math.log(factor)
-    totals, size = spectra[..., None] + log_ratios.exp(), len(covariance)
-    constant = (
-        math.lgamma((degrees + size) / 2)
-        - math.lgamma(degrees / 2)
-        - size / 2 * math.log(degrees)
-    )
-    priors = torch.tensor([shape.prior for shape in SHAPES]).log()
-    log_heights = (priors + axes.slogdet()[1] + constant)[:, None] - totals.log().sum(1) / 2
-    return NoisyErrors(
-        axes.transpose(0, 1).flatten(1).float(),
-        totals.reciprocal().float(),
-        log_heights.float(),
-        log_ratios.float(),
-        (float(log_range[0]), float(log_range[1])),
-        scale.adjusted(factor, degrees),
-    )
-
-
-KIND = Kind("noisy curve", "a mean curve in unknown noise", fit_noisy_curve)

@@ -1,0 +1,157 @@
+"""Choose runs by Gauss-Newton steps on an emulator, for a simulator with little noise of its
+own.
+
+The draws of a `Neighbourhood` are as hot as the misfit that is still to be gained. So they
+begin as a broad, cautious descent, and end as draws from the posterior at 1.2 times its width.
+Runs that the best valley no longer needs go to the best runs elsewhere, which may lead to a
+deeper one.
+
+Until some run fits, a part of each round descends on the first part of the data alone. A cycle
+with the wrong period is a valley for the whole series, but not for its start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from sbi_signature.design.targeting import QUANTILES
+from sbi_signature.fitting.deterministic.comparison import Comparison
+from sbi_signature.fitting.deterministic.neighbourhood import Neighbourhood
+from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.runtime.threads import run_tasks
+
+HEAT_SHARE = 0.3  # Of the misfit to be gained, for each parameter.
+FINAL_HEAT = 1.5
+CAUTION_DECADES = 2.0  # A round's caution runs from 1 down. Bold draws push the runs outwards.
+EXPLORING_SHARE, MAX_DESCENTS = 0.6, 3
+DOUBTING_SHARE = 0.85  # In its place, while the best run misses the data.
+FRESH_SHARE = 0.3  # Of those runs, which are drawn from the prior as new starts.
+EARLY_SHARE, EARLY_SPAN = 0.4, 0.4  # Of a round, and of the times, while the data are missed.
+SETTLED_ERROR = (
+    0.3  # Squared, in units of the noise. At a tenth of it, exploring has its share.
+)
+RADIUS = 0.5  # Of a valley, in the prior's sd for each parameter.
+DISTINCT = (
+    10.0  # Squared residuals for each parameter, by which another valley's outputs differ.
+)
+NUM_BELIEF_DRAWS = 60
+
+
+class Shares(NamedTuple):
+    """How many of a round's runs go where."""
+
+    here: int
+    early: int
+    elsewhere: int
+    fresh: int
+
+
+def search(
+    comparison: Comparison, prior: Distribution, count: int, rng: np.random.Generator
+) -> tuple[Tensor, np.ndarray]:
+    """Theta `(count, P)`, and rough `QUANTILES` of the posterior."""
+    best = int(comparison.misfits(True).argmin())
+    if not comparison.is_plausible(best):
+        best = int(comparison.misfits(False).argmin())
+    near = Neighbourhood.around(comparison, best)
+    heat = _heat(near, best)
+    is_descending, shares = heat > near.coolest, _shares(near, best, heat, count, rng)
+    num_descents = np.clip(shares.elsewhere // (comparison.z.shape[1] + 2), 1, MAX_DESCENTS)
+    others = _other_valleys(comparison, best, count, rng)[:num_descents]
+    counts = map(len, np.array_split(range(shares.elsewhere), len(others) or 1))
+    jobs = [(comparison, *job) for job in zip(others, counts, strict=False) if job[1]]
+    if shares.early:
+        early = comparison.until(EARLY_SPAN)
+        jobs.append((early, int(early.misfits(False).argmin()), shares.early))
+
+    def descend(job: tuple[tuple[Comparison, int, int], np.random.Generator]) -> Tensor:
+        (view, start, number), own_rng = job
+        there = Neighbourhood.around(view, start)
+        return _descend(there, _heat(there, start), number, own_rng)
+
+    v = [
+        _descend(near, heat, shares.here, rng)
+        if is_descending
+        else _sample(near, shares.here, rng),
+        *run_tasks(descend, zip(jobs, rng.spawn(len(jobs)), strict=True)),
+    ]
+    theta = _inside(comparison, prior, torch.cat(v), comparison.v[best])
+    ones = torch.ones(NUM_BELIEF_DRAWS, dtype=torch.float64)
+    starts = near.good_starts(len(ones), rng)
+    belief = near.draw(starts, ones * max(heat, 1), 0.1 * ones, not is_descending, rng)
+    return (
+        torch.cat([theta, prior.sample((count,))])[:count],
+        np.quantile(comparison.chart.theta(belief), QUANTILES, 0),
+    )
+
+
+def _shares(
+    near: Neighbourhood, best: int, heat: float, count: int, rng: np.random.Generator
+) -> Shares:
+    comparison, is_plausible = near.comparison, near.comparison.is_plausible(best)
+    spare = EXPLORING_SHARE if is_plausible else DOUBTING_SHARE
+    if heat > near.coolest:  # While it descends, only a stall lets other valleys have a turn.
+        spare *= len(comparison.z) - best > 3 * max(count, comparison.z.shape[1])
+    else:
+        spare *= np.clip(np.log10(SETTLED_ERROR / (near.usual_error + 1e-12)), 0, 1)
+    early, away = (
+        min(int(share * count + rng.random()), count - 1)
+        for share in (EARLY_SHARE * (not is_plausible), spare)
+    )
+    away = max(away - early, 0)
+    fresh = rng.binomial(away, FRESH_SHARE)
+    return Shares(count - early - away, early, away - fresh, fresh)
+
+
+def _heat(near: Neighbourhood, centre: int) -> float:
+    start = near.comparison.v[centre][None]
+    misfit = float(near.comparison.misfits(False)[centre])
+    gain = max(misfit - float(near.misfits(near.optima(start, 0.1, False), False)), 0)
+    return HEAT_SHARE * min(gain + near.usual_error, misfit) / start.shape[1]
+
+
+def _descend(near: Neighbourhood, heat: float, count: int, rng: np.random.Generator) -> Tensor:
+    rows = near.rows[: max(count, near.comparison.z.shape[1])]
+    rows = rows[near.comparison.misfits(False)[rows].argsort()]
+    rank, warmth, boldness = torch.from_numpy(rng.random((3, count)))
+    starts = near.comparison.v[rows[(rank.square() * len(rows)).long()]]
+    heats = 3 * max(heat, near.coolest) * warmth.square()
+    return near.draw(starts, heats, 10 ** (-2 * boldness), False, rng)
+
+
+def _sample(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
+    caution = torch.from_numpy(10 ** (-CAUTION_DECADES * rng.random(count)))
+    return near.draw(near.good_starts(count, rng), 0 * caution + FINAL_HEAT, caution, True, rng)
+
+
+def _other_valleys(
+    comparison: Comparison, best: int, count: int, rng: np.random.Generator
+) -> list[int]:
+    """Runs with no better one nearby, from which few later runs have set out.
+
+    They come in a random order that favours the best, and those on a descent that is under way.
+    """
+    misfits, size = comparison.misfits(False), comparison.z.shape[1]
+    is_close = torch.cdist(comparison.z, comparison.z) < RADIUS * size**0.5
+    is_lowest = ~(is_close & (misfits < misfits[:, None])).any(1)
+    is_fresh = is_close.triu(1).sum(1) < max(count, 1.5 * size)
+    is_distinct = (comparison.targets - comparison.targets[best]).square().sum(
+        1
+    ) > DISTINCT * size
+    rows = (is_lowest & is_fresh & is_distinct).nonzero()[:, 0]
+    rows = rows[misfits[rows].argsort()].numpy()
+    chances = (1 + 4 * (rows >= len(misfits) - count)) / (1 + np.arange(len(rows))) ** 1.5
+    return rows[np.argsort(rng.exponential(size=len(rows)) / chances)].tolist()
+
+
+def _inside(comparison: Comparison, prior: Distribution, v: Tensor, anchor: Tensor) -> Tensor:
+    """A prior that is no box rules out some v. Those move towards a good run."""
+    for _ in range(20):
+        theta = comparison.chart.theta(v).float()
+        if (is_possible := finite_log_prob(prior, theta).isfinite()).all():
+            return theta
+        v = torch.where(is_possible[:, None], v, v.lerp(anchor, 0.2))
+    return torch.where(is_possible[:, None], theta, prior.sample((len(v),)))

@@ -1,0 +1,94 @@
+"""log p(x | z) = Σ_t Σ_c log p(x_tc | z, the steps before t, the channels before c).
+
+`network.py` gives each term, from what `pasts.py` reads of the series.
+"""
+
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.likelihoods.basis import decorrelation
+from sbi_signature.likelihoods.interface import CrossFit, Kind, Likelihood, Runs, Unsuited
+from sbi_signature.likelihoods.steps.network import StepNetwork
+from sbi_signature.likelihoods.steps.pasts import PastReader, fit_reader
+from sbi_signature.likelihoods.steps.training import train
+from sbi_signature.runtime.saving import saved
+from sbi_signature.series.batch import SeriesBatch
+
+MAX_CHANNELS, MIN_STEPS = 6, 12  # Fewer steps show no memory that the mean curve would miss.
+NUM_FOLDS = 3  # Each is a member to train.
+MAX_UPDATES = 1000  # Half as many serve a long series, of which only some steps are scored.
+VALUES_PER_CALL = 60_000  # Keeps the tables of one call in the cache.
+
+
+@saved("StepLikelihood")
+@dataclass(frozen=True)
+class StepLikelihood:
+    """The network sees (z - `centre`) `rotation`.
+
+    A code holds φ, and the targets' three tables.
+    """
+
+    reader: PastReader
+    network: StepNetwork
+    centre: Tensor
+    rotation: Tensor
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        pasts = self.reader(series)
+        return (
+            torch.cat([self.network.features(pasts)[0], *pasts[2:]], 2).mT.flatten(1).double()
+        )
+
+    def weights(self, z: Tensor) -> Tensor:
+        flat = ((z - self.centre) @ self.rotation).float().flatten(0, -2)
+        return self.network.weights(flat)[0].unflatten(0, z.shape[:-1])
+
+    def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
+        steps, channels = self.reader.num_steps, len(self.reader.unit)
+        table, weights = codes.float().unflatten(1, (-1, steps)), self.weights(z)
+        num_z = min(max(VALUES_PER_CALL // (steps * channels), 1), z.shape[1])
+        num_series, rows = max(VALUES_PER_CALL // (steps * channels * num_z), 1), []
+        for first in range(0, len(table), num_series):
+            own = table[first : first + num_series]
+            features, (targets, floors, seen) = (
+                own[:, : -3 * channels],
+                own[:, None, -3 * channels :].chunk(3, 2),
+            )
+            parts = []
+            for part in (
+                weights if len(weights) == 1 else weights[first : first + num_series]
+            ).split(num_z, 1):
+                outputs = (part.flatten(1, 2) @ features).unflatten(1, part.shape[1:3])
+                terms = self.network.log_densities(
+                    outputs[None], targets[:, :, None], floors[:, :, None]
+                )[0]
+                parts.append((terms * seen).sum((2, 3), dtype=torch.float64))
+            rows.append(torch.cat(parts, 1))
+        return torch.cat(rows)
+
+
+def fit_steps(runs: Runs) -> CrossFit | Unsuited:
+    if runs.series.values.shape[2] > MAX_CHANNELS or np.median(runs.series.lengths) < MIN_STEPS:
+        return Unsuited(f"there are over {MAX_CHANNELS} channels, or under {MIN_STEPS} steps")
+    reader, z = fit_reader(runs.series), torch.from_numpy(runs.z)
+    centre, rotation = z.mean(0), torch.from_numpy(decorrelation(runs.z))
+    folds = runs.split(NUM_FOLDS)
+    kept = torch.from_numpy(~np.array([runs.groups < 0, *folds]))
+    members = train(
+        reader(runs.series),
+        ((z - centre) @ rotation).float(),
+        kept,
+        MAX_UPDATES if reader.stride == 1 else MAX_UPDATES // 2,
+    )
+    networks = [members.mapped(itemgetter([k])) for k in range(len(kept))]
+    models: list[Likelihood] = [
+        StepLikelihood(reader, one, centre, rotation) for one in networks
+    ]
+    return CrossFit(models[0], models[1:], folds)
+
+
+KIND = Kind("steps", "a model of each step given the past", fit_steps, is_costly=True)

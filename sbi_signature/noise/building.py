@@ -1,0 +1,240 @@
+"""From the forms that the user named, or from "infer", to the laws of a `Noise`."""
+
+import datetime
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_signature.noise.forms import (
+    Form,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+)
+from sbi_signature.noise.laws import Law
+from sbi_signature.noise.model import Block, Noise
+from sbi_signature.noise.sizes import Bars, in_days, is_unknown, size_grid
+from sbi_signature.noise.stating import Measured, UnmatchedError, by_channel
+from sbi_signature.observations.matching import match
+from sbi_signature.series.format import SeriesFormat
+from sbi_signature.series.reading import RawSeries
+from sbi_signature.series.scaling import spread_of
+
+# An unknown size is log-uniform between these shares of a channel's spread, or of the output.
+BROAD, BROAD_DISPERSION = (1e-4, 3.0), (0.1, 1e4)
+INFERRED = (1e-3, 2.0)  # Narrower, since runs that are given such noise must teach a fit.
+FINEST = 1e-4  # Of the spread, where a size is 0. A posterior must not outrun float32.
+MAX_SIZES, MAX_COSTLY_SIZES, MAX_PAIRED_SIZES = 256, 96, 24
+# What "infer" chooses among on each scale: a memory in steps or outliers, and its prior.
+SHAPES = (
+    (0.0, 0.0, 0.5),
+    (1.5, 0.0, 0.12),
+    (5.0, 0.0, 0.12),
+    (20.0, 0.0, 0.11),
+    (0.0, 4.0, 0.15),
+)
+FAR_APART = 1e3  # In memories, between the series that share a block.
+
+
+def build_noise(noise: Any, measured: Measured) -> Noise:
+    """Refuses sizes and data that do not suit each other."""
+    forms, groups = by_channel(noise, measured), defaultdict(list)
+    for c, channel in enumerate(measured.channels):
+        groups[channel.quantity, channel.labels].append(c)  # Repeats share their size.
+    blocks = [_Builder(measured, group).block(forms[group[0]]) for group in groups.values()]
+    observed = torch.from_numpy(measured.values).flatten(1) if measured.is_observed else None
+    return Noise(measured.grid, len(forms), _merged(blocks), observed)
+
+
+class _Builder:
+    """The laws of one channel, with its repeats. Its values go by channel, and then by time."""
+
+    def __init__(self, measured: Measured, channels: list[int]) -> None:
+        self.measured, self.label = measured, measured.label(channels[0])
+        is_seen = ~np.isnan(measured.values[..., channels]).all(0)
+        self.repeats, self.steps = np.nonzero(is_seen.T)
+        self.channels = np.array(channels)[self.repeats]
+        self.x = measured.values[:, self.steps, self.channels]
+        self.spread = float(spread_of(self.x[..., None])[0])
+        self.step = min(0.7 / (len(self.steps) * len(measured.rows)) ** 0.5, 0.3)
+
+    def block(self, form: Form | str) -> Block:
+        cells = torch.from_numpy(self.steps * len(self.measured.channels) + self.channels)
+        if isinstance(form, str):
+            return Block(cells, self.inferred(), is_inferred=True)
+        unknown = tuple(name for name in form.SIZES if is_unknown(getattr(form, name)))
+        return Block(cells, (self.stated(form),), unknown=unknown)
+
+    def stated(self, form: Form) -> Law:
+        limits = None
+        if np.isfinite(form.bounds).any():
+            limits = torch.tensor(form.bounds).double()[:, None].repeat(1, len(self.steps))
+        if self.measured.is_observed:
+            self._check_data(form)
+        absolute = np.multiply(BROAD, self.spread)
+        if isinstance(form, Normal):
+            law = self._law("normal", (form.sd, absolute), (form.relative, BROAD), limits)
+        elif isinstance(form, LogNormal):
+            law = self._law("lognormal", (form.sd, BROAD), (0, BROAD), limits)
+        elif isinstance(form, StudentT):
+            law = self._law("student", (form.scale, absolute), (0, BROAD), limits, form.df)
+        else:
+            law = self._counts(
+                form.dispersion if isinstance(form, NegativeBinomial) else np.inf
+            )
+        if isinstance(form.memory, datetime.timedelta | np.timedelta64) and (
+            not self.measured.has_dates
+        ):
+            raise ValueError(
+                "The noise's memory is a duration, but the series have no dates. Give it as a "
+                "number, in the unit of their time."
+            )
+        return self._remembering(law, in_days(form.memory))
+
+    def inferred(self) -> tuple[Law, ...]:
+        seen, absolute = self.x[~np.isnan(self.x)], np.multiply(INFERRED, self.spread)
+        spacing = np.median(np.diff(np.unique(self.measured.times[self.steps])).tolist() or [1])
+        scales = {"normal": absolute} | ({"lognormal": INFERRED} if (seen > 0).all() else {})
+        choices = [
+            (
+                self._remembering(
+                    self._law(form, (None, broad), (0, BROAD), df=df), steps * spacing
+                ),
+                prior,
+            )
+            for form, broad in scales.items()
+            for steps, df, prior in SHAPES
+        ]
+        if len(scales) == 1:  # Near zero, an error that grows with the output needs a floor.
+            law = self._law("normal", (0.05 * self.spread, BROAD), (None, INFERRED))
+            choices.append((replace(law, factors=law.factors[:, [1, 1]]), 0.5))
+        if (seen >= 0).all() and (seen == seen.round()).all():
+            choices.append((self._counts(None), 1.0))
+        total = sum(prior for _, prior in choices)
+        return tuple(
+            replace(law, log_masses=law.log_masses + np.log(prior / total))
+            for law, prior in choices
+        )
+
+    def _law(
+        self,
+        form: str,
+        absolute: tuple[Any, Any],
+        relative: tuple[Any, Any],
+        limits: Any = None,
+        df: float = 0.0,
+    ) -> Law:
+        """Each size comes with the range of its broad prior."""
+        pairs = absolute, relative
+        sizes = np.stack([self._bars(1 if is_unknown(size) else size) for size, _ in pairs])
+        if form != "counts":
+            floor = FINEST * (1 if form == "lognormal" else self.spread)
+            sizes[0] = np.where(
+                sizes[0] == 0, floor * np.where(sizes[1] > 0, 1e-3, 1), sizes[0]
+            )
+        is_cheap = limits is None and not df and not sizes[1].any()
+        count = MAX_SIZES if is_cheap else MAX_COSTLY_SIZES
+        count = MAX_PAIRED_SIZES if all(is_unknown(size) for size, _ in pairs) else count
+        values, masses = zip(
+            *(
+                size_grid(size, broad, self.step, count) if is_unknown(size) else ([1.0], [0.0])
+                for size, broad in pairs
+            ),
+            strict=True,
+        )
+        factors = torch.cartesian_prod(*(torch.tensor(one).double() for one in values))
+        log_masses = torch.from_numpy(np.add.outer(*masses).ravel())
+        return Law(form, torch.from_numpy(sizes), factors, log_masses, None, limits, float(df))
+
+    def _counts(self, dispersion: Any) -> Law:
+        is_poisson = dispersion is np.inf
+        law = self._law(
+            "counts", (0, BROAD), (1 if is_poisson else dispersion, BROAD_DISPERSION)
+        )
+        sizes, factors = law.sizes.clone(), law.factors.clone()
+        sizes[1], factors[:, 1] = sizes[1].rsqrt() * (not is_poisson), factors[:, 1].rsqrt()
+        return replace(law, sizes=sizes, factors=factors)
+
+    def _remembering(self, law: Law, memory: float) -> Law:
+        if not memory:
+            return law
+        times = (self.measured.times[self.steps] - self.measured.times[0]) / memory
+        return replace(
+            law, clock=torch.tensor(times + self.repeats * (times.max() + FAR_APART))
+        )
+
+    def _bars(self, size: Any) -> np.ndarray:
+        """`(trials, V)`."""
+        tables = {c: self.measured.bars(size, c) for c in set(self.channels.tolist())}
+        bars = np.stack([tables[c] for c in sorted(tables)], 2)[:, self.steps, self.repeats]
+        rows = self.measured.rows[:, self.steps, self.channels]
+        is_column = Bars.of(size).values.ndim > 0
+        faults = {"NaN": np.isnan(bars), "negative or infinite": (bars < 0) | np.isinf(bars)}
+        faults["0"] = (bars == 0) & is_column & bars.any()
+        for fault, is_wrong in faults.items():
+            if len(wrong := np.unique(rows[is_wrong & (rows >= 0)])):
+                raise ValueError(
+                    f"The noise's error bars are {fault} for measured values of {self.label}, "
+                    f"in row(s) {wrong[:8].tolist()}. Give each a positive size, or mark the "
+                    "value as not measured with NaN."
+                )
+        return np.where(rows >= 0, bars, np.nanmedian(bars))
+
+    def _check_data(self, form: Form) -> None:
+        if isinstance(form, Poisson | NegativeBinomial):
+            is_wrong, need = (self.x < 0) | (self.x % 1 > 0), "counts: whole and not negative"
+        elif isinstance(form, LogNormal):
+            is_wrong = (self.x <= 0) & (form.bounds[0] <= 0)
+            need = "positive values. For those under a detection limit, pass limits=(low, None)"
+        else:
+            return
+        if is_wrong.any():
+            rows = np.unique(self.measured.rows[:, self.steps, self.channels][is_wrong])
+            raise ValueError(
+                f"x_o has the value {self.x[is_wrong][0]:g} in {self.label}, row(s) "
+                f"{rows[:8].tolist()}, but {type(form).__name__} noise gives only {need}. Mend "
+                "or drop such values, or choose another form of noise."
+            )
+
+
+def _merged(blocks: list[Block]) -> tuple[Block, ...]:
+    """Known noise of one form makes one block, which is quicker and shares an emulator's error."""
+    groups = defaultdict(list)
+    for index, block in enumerate(one for one in blocks if len(one.cells)):
+        law = block.laws[0]
+        is_known = len(block.laws) == len(law.factors) == 1
+        key = law.form, law.df, law.is_gaussian, law.clock is None, law.limits is None
+        groups[key if is_known else index].append(block)
+    return tuple(group[0] if len(group) == 1 else _joined(group) for group in groups.values())
+
+
+def _joined(blocks: list[Block]) -> Block:
+    laws: list[Any] = [block.laws[0] for block in blocks]
+    law = replace(laws[0], sizes=torch.cat([one.sizes for one in laws], -1))
+    if law.limits is not None:
+        law = replace(law, limits=torch.cat([one.limits for one in laws], -1))
+    if law.clock is not None:
+        gap = max(float(one.clock[-1]) for one in laws) + FAR_APART
+        law = replace(law, clock=torch.cat([one.clock + k * gap for k, one in enumerate(laws)]))
+    return Block(torch.cat([block.cells for block in blocks]), (law,))
+
+
+def refuse_early(noise: Any, x_o: list[RawSeries], options: SeriesFormat) -> None:
+    """Before any run, hold the noise against `x_o` as far as that can be read by itself."""
+    if isinstance(noise, str | None):
+        return
+    first = x_o[0]
+    if first.is_plain and first.values.ndim == 3:
+        first = first._replace(values=first.values[0])
+    try:
+        alone = match(x_o, first, options.time_channel, options.channels_first)
+    except (ValueError, TypeError):
+        return
+    with suppress(UnmatchedError):
+        build_noise(noise, Measured.of_match(alone))
