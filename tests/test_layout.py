@@ -23,7 +23,7 @@ LAYERS = [
     ],
     "likelihoods",
     *["fitting", "estimators", "posteriors", "diagnostics", "design", "study"],
-    *["legacy", "trainers", "workers", "calibration", "tasks"],
+    *["prediction", "legacy", "trainers", "workers", "calibration", "tasks"],
     *["sbibm", "__init__", "__main__"],
 ]
 WITHOUT_SBI = {
@@ -98,5 +98,5 @@ def test_nothing_outside_reads_a_trainers_private_member():
 def test_no_module_outside_its_folder_names_a_likelihood():
     modules = {kind.fit.__module__ for kind in KINDS}
     for name, path in sources(PACKAGE):
-        if name.parts[0] != "likelihoods":
+        if name.parts[0] not in ("likelihoods", "legacy"):
             assert not modules & {one.rpartition(".")[0] for one in imports_of(path)}, name

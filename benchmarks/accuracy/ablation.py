@@ -11,11 +11,12 @@ from functools import partial
 
 import pandas as pd
 
+from benchmarks.helpers.agents import AGENTS
 from benchmarks.helpers.common import fresh_pairs, simulate
 from benchmarks.helpers.grid import RESULTS, run_grid
 from benchmarks.helpers.measures import gain_and_coverage
-from benchmarks.helpers.probes import PROBES, task_or_probe
-from sbi_signature import SignatuRE
+from benchmarks.helpers.probes import task_or_probe
+from sbi_signature import K2RE, SignatuRE
 from sbi_signature.features.bank import Inputs, fit_describer
 from sbi_signature.fitting.default.draft import (
     blend_forward_model,
@@ -83,34 +84,73 @@ INGREDIENTS = {
     "forward": without_refinement(blend_forward_model),
     "all-pairs": without_refinement(correct_on_all_pairs),
 }
-TASKS = ["ou", "ma2", "gse", "predator_prey", "forced_var", *PROBES]
+RATIO_ALONE = {"likelihoods": ()}
+# Where each ingredient has its best chance. To be kept, it must earn 0.1 nats in one such
+# place.
+# "ratio" is the fit with no likelihood, which the embedding and series of many channels get.
+PLACES = {
+    "signature": [("default", task) for task in ("switching", "predator_prey", *AGENTS)]
+    + [("ratio", task) for task in ("switching", *AGENTS)],
+    "values": [("ratio", "stimulus")],
+    "autoregression": [("ratio", "forced_var")],
+    "variation": [("default", "volatility"), ("ratio", "volatility")],
+    "spectrum": [("ratio", "ma2")],
+    "stretches": [("default", "quiet")],
+    "log scale": [("default", "predator_prey")],
+    "columns": [("ratio", "needle"), ("ratio", "forced_var")],
+    "weighting": [("default", "threshold")],
+    "cross-fitting": [("default", "predator_prey")],
+    "curve likelihood": [("default", "mirrored")],
+    "dynamics likelihood": [("default", "forced_var")],
+    "spectrum likelihood": [("default", "ma2")],
+    "counts likelihood": [("default", "cases"), ("default", "spikes")],
+    "steps likelihood": [("default", "spiking_neuron"), ("default", "predator_prey")],
+    "bends": [("default", "bistable"), ("default", "predator_prey")],
+    "overdispersion": [("default", "cases")],
+    "atoms": [("default", "threshold")],
+    "forward": [("k2", task) for task in ("ou", "gse", "mirrored")]
+    + [("ratio", task) for task in ("ou", "ma2", "mirrored", "gse")],
+    "all-pairs": [("k2", "mirrored"), ("ratio", "mirrored")],
+}
 
 
-def measure(task: str, without: str, seed: int) -> dict:
-    problem = task_or_probe(task)
-    inference = SignatuRE(problem.prior, seed=seed, show_progress_bars=False)
+def measure(fit: str, task: str, without: str, seed: int) -> dict:
+    problem, trainer = task_or_probe(task), K2RE if fit == "k2" else SignatuRE
+    options = {"time_channel": 0} if task in AGENTS else {}
+    inference = trainer(problem.prior, seed=seed, show_progress_bars=False, **options)
     study = study_of(inference)
-    study.recipe = replace(study.recipe, **INGREDIENTS[without])
+    study.recipe = replace(
+        study.recipe, **(RATIO_ALONE if fit == "ratio" else {}) | INGREDIENTS[without]
+    )
     estimator = inference.append_simulations(*simulate(problem, 150, seed)).train()
     with seeded(seed + 3 * 10**6):
-        scores = gain_and_coverage(estimator, problem.prior, *fresh_pairs(problem, seed, 300))
+        scores = gain_and_coverage(estimator, problem.prior, *fresh_pairs(problem, seed, 150))
     return dict(zip(["information_gain", "coverage"], scores, strict=True))
 
 
 def table() -> pd.DataFrame:
-    """The full fit's gain, then the change without each ingredient. Means over seeds."""
+    """The full fit's gain in each place, and what the ingredient earns there.
+
+    Means over seeds.
+    """
     rows = pd.read_csv(RESULTS / "ablation.csv")
-    gains = rows.pivot_table("information_gain", "without", "task").loc[
-        list(INGREDIENTS), TASKS
-    ]
-    gains.iloc[1:] -= gains.iloc[0]
-    return gains.assign(coverage=rows.groupby("without").coverage.mean())
+    gains = rows.groupby(["without", "fit", "task"]).information_gain.mean()
+    places = [(name, *place) for name in INGREDIENTS for place in PLACES.get(name, [])]
+    full = [gains["nothing", fit, task] for _, fit, task in places]
+    return pd.DataFrame({"gain": full, "earned": full - gains[places]}, gains[places].index)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int)
-    grid = itertools.product(range(2), TASKS, INGREDIENTS)
-    jobs = [{"task": task, "without": name, "seed": seed} for seed, task, name in grid]
+    grid = {
+        (seed, *place, without): None
+        for seed, (name, places) in itertools.product(range(2), PLACES.items())
+        for place, without in itertools.product(places, ("nothing", name))
+    }
+    jobs = [
+        {"fit": fit, "task": task, "without": name, "seed": seed}
+        for seed, fit, task, name in grid
+    ]
     run_grid(measure, jobs, RESULTS / "ablation.csv", parser.parse_args().workers)
     print(table().round(2).to_string())

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from sbi.utils import BoxUniform
 
+from benchmarks.helpers.agents import AGENTS
 from sbi_signature.tasks import Task, get_task
 
 STEPS = np.arange(60)
@@ -91,7 +92,10 @@ PROBES = {
 
 
 def task_or_probe(name: str) -> Task:
-    if name not in PROBES:
+    if name not in PROBES | AGENTS:
         return get_task(name)
-    prior = BoxUniform(-torch.ones(2), torch.ones(2))
-    return replace(get_task("ou"), name=name, prior=prior, _simulate=PROBES[name])
+    bound = torch.ones(3 if name in AGENTS else 2)
+    simulator, prior = (PROBES | AGENTS)[name], BoxUniform(-bound, bound)
+    return replace(
+        get_task("ou"), name=name, prior=prior, true_theta=0 * bound, _simulate=simulator
+    )

@@ -9,11 +9,11 @@ from tqdm.auto import tqdm
 
 from sbi_signature.calibration.result import Calibration
 from sbi_signature.calibration.rounds import Rounds
-from sbi_signature.parameters.priors import names_of, snap
+from sbi_signature.calibration.scenario import Calling
+from sbi_signature.parameters.priors import names_of
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
-from sbi_signature.runtime.seeding import draw_seed, seeded
+from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.trainers.kernel import SignatuRE, study_of
-from sbi_signature.workers.pool import Simulator, Workers
 
 
 def calibrate(
@@ -57,10 +57,6 @@ def calibrate(
 
     If it stops with an error, `error.inference` is the trainer, with every run so far.
     """
-    if not callable(simulator):
-        raise TypeError(
-            f"simulator must be a function of theta, got {type(simulator).__name__}."
-        )
     if x_o is None or prior is None:
         raise ValueError("calibrate needs a prior and an observation x_o, but got None.")
     require_count("num_simulations", num_simulations, MIN_SIMULATIONS, MAX_SIMULATIONS)
@@ -71,11 +67,10 @@ def calibrate(
     )
     study = study_of(inference)
     study.check_size(num_simulations)
-    with seeded(seed):
-        draws = study.required_prior("calibrate").sample((20,))
-    is_whole = (snap(study.prior, draws) != draws).any(0).numpy()
-    function = Simulator(simulator, batched, names_of(prior), is_whole)
-    workers = Workers(function, num_workers, timeout, executor)
+    calling = Calling(
+        batched, names_of(prior) is not None, num_workers, timeout, executor, seed
+    )
+    workers = calling.workers(simulator, study)
     bar = tqdm(
         total=num_simulations, desc="Calibrating", unit="run", disable=not show_progress_bars
     )
@@ -86,7 +81,7 @@ def calibrate(
                 rounds.spend()
             rounds.show("fitting")
             inference.train()
-            result = Calibration.of(inference, seed, rounds.remarks)
+            result = Calibration.of(inference, calling, rounds.remarks)
             rounds.show("")
         return result
     except BaseException as error:

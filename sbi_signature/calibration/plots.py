@@ -1,5 +1,6 @@
 """The figure of a calibration."""
 
+import textwrap
 import warnings
 from typing import Any, NamedTuple
 
@@ -7,46 +8,94 @@ import numpy as np
 from torch import Tensor
 
 from sbi_signature.diagnostics.tables import as_label
-from sbi_signature.series.batch import SeriesBatch
+from sbi_signature.prediction.forecast import LEVELS, Data, draw_bands, grid_shape, on_axis
 
-MAX_CHANNELS = 4  # More would leave each panel too flat to read.
+MAX_CHANNELS = 12
+MAX_CORNER = 8  # Parameters. Of more, each gets only its own histogram.
+MAX_NAMED_LINES = 8
 
 
-class Predictive(NamedTuple):
-    """The observation, the runs nearest its posterior, and draws `(m, T)` of any noise."""
+class Fitted(NamedTuple):
+    """One channel's data, and draws `(m, V)` of it from the runs nearest the posterior."""
 
-    x_o: SeriesBatch
-    runs: SeriesBatch
-    errors: dict[int, np.ndarray]
-    channels: list[str]
-    has_stamps: bool
+    name: str
+    data: Data
+    draws: np.ndarray
+    has_noise: bool
 
 
 def plot_calibration(
     samples: Tensor,
     names: tuple[str, ...],
-    predictive: Predictive,
+    channels: list[Fitted],
     history: dict[int, np.ndarray],
+    concerns: dict[str, str],
 ) -> Any:
     import matplotlib.pyplot as plt
 
-    names = tuple(map(as_label, names))
-    size, shown = len(names), min(len(predictive.channels), MAX_CHANNELS)
-    side = max(5.0, 1.15 * size)
-    figure = plt.figure(
-        figsize=(side + 6.5, max(side, 2.0 * (shown + 1))), layout="constrained"
+    names, size = tuple(map(as_label, names)), len(names)
+    rows, columns = grid_shape(min(len(channels), MAX_CHANNELS))
+    side, width = max(5.0, 1.15 * size) if size <= MAX_CORNER else 8.0, max(6.5, 3.7 * columns)
+    tall = side if size <= MAX_CORNER else 0.3 * size
+    said = [
+        textwrap.fill(f"{key}: {as_label(text)}", int(11 * (side + width)))
+        for key, text in concerns.items()
+    ]
+    height = max(tall, 2.6 * rows + 2.2) + 0.2 * sum(1 + one.count("\n") for one in said)
+    figure = plt.figure(figsize=(side + width, height), layout="constrained")
+    halves: Any = figure.subfigures(1, 2, width_ratios=[side, width])
+    (_draw_corner if size <= MAX_CORNER else _draw_marginals)(halves[0], samples, names)
+    halves[0].suptitle("Posterior")
+    grid = halves[1].add_gridspec(2 * rows + 1, columns, height_ratios=[2.4, 1] * rows + [2.4])
+    for place, channel in enumerate(channels[:MAX_CHANNELS]):
+        row, column = divmod(place, columns)
+        below = halves[1].add_subplot(grid[2 * row + 1, column])
+        _draw_channel(
+            halves[1].add_subplot(grid[2 * row, column], sharex=below), below, channel
+        )
+    handles = halves[1].axes[1].get_legend_handles_labels()
+    hidden = (
+        f"The first {MAX_CHANNELS} of {len(channels)} channels"
+        if len(channels) > MAX_CHANNELS
+        else None
     )
-    halves: Any = figure.subfigures(1, 2, width_ratios=[side, 6.5])
-    left, right = halves
-    _draw_corner(left, samples, names)
-    *panels, last = right.subplots(shown + 1, 1)
-    for channel, axes in enumerate(panels):
-        _draw_channel(axes, predictive, channel)
-    panels[0].legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9
-    )
-    _draw_narrowing(last, history, names)
+    halves[1].legend(*handles, loc="outside upper center", ncols=4, frameon=False, title=hidden)
+    _draw_narrowing(halves[1].add_subplot(grid[-1, :]), history, names)
+    figure.suptitle("\n".join(said), color="firebrick", fontsize=10, x=0.01, ha="left")
     return figure
+
+
+def _draw_marginals(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
+    grid = figure.subplots(-(-len(names) // 5), 5, squeeze=False)
+    for axes, name, column in zip(grid.flat, names, samples.numpy().T, strict=False):
+        axes.hist(column.clip(*np.quantile(column, [0.002, 0.998])), 25, color="C0")
+        axes.set(yticks=[])
+        axes.set_title(name, fontsize=9)
+        axes.locator_params("x", nbins=3)
+        axes.tick_params(labelsize=8)
+        axes.spines[["left", "top", "right"]].set_visible(False)
+    for axes in grid.flat[len(names) :]:
+        axes.remove()
+
+
+def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
+    times, first = np.unique(channel.data.times, return_index=True)
+    quantiles = np.quantile(channel.draws, list(LEVELS.values()), 0)
+    draw_bands(axes, times, quantiles[:, first], channel.data)
+    axes.collections[0].set_label("90% band, with noise" if channel.has_noise else "90% band")
+    axes.set_title(as_label(channel.name), fontsize=10)
+    axes.tick_params(labelbottom=False)
+    axes.set_xlabel("")
+    axes.xaxis.offsetText.set_visible(False)
+    spread = channel.draws.std(0)
+    spread = np.maximum(spread, 0.05 * spread.mean()) + 1e-30
+    below.axhspan(-2, 2, color="0.92", linewidth=0)
+    below.axhline(0, color="0.6", linewidth=0.7)
+    residuals = (channel.data.values - quantiles[2]) / spread
+    below.plot(
+        on_axis(below, channel.data.times), residuals.clip(-1e5, 1e5), "k.", markersize=3
+    )
+    below.set_ylabel("residual / sd", fontsize=8)
 
 
 def _draw_corner(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
@@ -72,7 +121,6 @@ def _draw_corner(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
         axes.tick_params("x", labelrotation=45 * (size > 3), labelsize=8)
     for axes in corner.diagonal()[:-1]:  # Their labels hang into the empty half.
         axes.xaxis.set_in_layout(False)
-    figure.suptitle("Posterior")
 
 
 def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str, ...]) -> None:
@@ -86,7 +134,8 @@ def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str,
         list(history),
         widths,
         "o-",
-        markersize=3,
+        markersize=3 * (len(names) <= MAX_NAMED_LINES),
+        linewidth=1,
         label=list(names) if len(names) > 1 else names[0],
     )
     axes.yaxis.set_major_locator(
@@ -96,37 +145,5 @@ def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str,
     axes.minorticks_off()
     axes.set(xlabel="runs", ylabel="90% width /\nfinal width")
     axes.set_title("Narrowing by round", fontsize=10)
-    axes.legend(ncols=-(-len(names) // 4), fontsize=8, frameon=False)
-
-
-def _draw_channel(axes: Any, predictive: Predictive, channel: int) -> None:
-    x_o, runs = predictive.x_o, predictive.runs
-    times, values = x_o.times[0], runs.interpolated()[..., channel]
-    lines = axes.plot(runs.times.T, values.T, color="C0", alpha=0.3, linewidth=0.7)
-    lines[0].set_label("nearest runs")
-    seen = np.isfinite(values)
-    curves = np.array(
-        [
-            np.interp(times, t[k], v[k])
-            for t, v, k in zip(runs.times, values, seen, strict=True)
-            if k.any()
-        ]
-    )
-    label = "90% band"
-    if (errors := predictive.errors.get(channel)) is not None:
-        curves, label = np.resize(curves, errors.shape) + errors, "90% band, with noise"
-    if len(curves):
-        axes.fill_between(
-            times,
-            *np.quantile(curves, [0.05, 0.95], 0),
-            color="C0",
-            alpha=0.15,
-            linewidth=0,
-            label=label,
-        )
-    axes.plot(x_o.times.T, x_o.values[..., channel].T, "k.", markersize=4)[0].set_label("x_o")
-    axes.locator_params("x", integer=not predictive.has_stamps, steps=[1, 2, 5, 10])
-    axes.set(
-        xlabel="time" if predictive.has_stamps else "step",
-        ylabel=as_label(predictive.channels[channel]),
-    )
+    if len(names) <= MAX_NAMED_LINES:
+        axes.legend(ncols=-(-len(names) // 4), fontsize=8, frameon=False)

@@ -51,6 +51,12 @@ class Summary(ShowsAsTable):
     noise: dict[str, Interval]
     _remarks: tuple[str, ...]
     _size_names: tuple[str, ...] = ()
+    _concerns: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def concerns(self) -> dict[str, str]:
+        """A sentence under "unfinished", "misfit" or "prior_edge". Empty if all is well."""
+        return dict(self._concerns)
 
     def __getitem__(self, name: str) -> Interval:
         return self.parameters[name]
@@ -71,6 +77,7 @@ class Summary(ShowsAsTable):
             None: "There were too few rounds to tell whether the posterior has settled.",
         }[self.still_moving]
         remarks = (
+            *(f"CONCERN, {key}: {sentence}" for key, sentence in self._concerns),
             f"{self.num_simulations} runs, {self.num_failed} failed. {trend}",
             *self._remarks,
         )

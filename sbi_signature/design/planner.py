@@ -95,16 +95,8 @@ def plan_round(
             else:
                 theta, belief = _near_posterior(ledger, prior, count, guide.model, x_o)
             round_ = later
-            if guide.twin is not None:
-                twin = snap(prior, guide.twin.float()[None])
-                taken = np.vstack(
-                    [ledger.store.design()[0], *(one.theta for one in ledger.pending)]
-                )
-                if (
-                    is_inside(prior, twin.numpy())[0]
-                    and not (taken == twin.numpy()).all(1).any()
-                ):
-                    theta = torch.cat([theta[:-1], twin])
+        if guide.twin is not None:
+            theta = _with_twin(theta, snap(prior, guide.twin.float()[None]), ledger, prior)
     start, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), ledger.store.num_runs
     return [
         Record(
@@ -142,3 +134,9 @@ def _near_posterior(
     recent = recent_theta(ledger, estimator.caveats.target, prior)
     before = torch.from_numpy(every if recent is None else recent).float()
     return scattered(theta, before, torch.from_numpy(every[:100]), prior), belief
+
+
+def _with_twin(theta: Tensor, twin: Tensor, ledger: Ledger, prior: Distribution) -> Tensor:
+    taken = np.vstack([ledger.store.design()[0], *(one.theta for one in ledger.pending)])
+    is_new = is_inside(prior, twin.numpy())[0] and not (taken == twin.numpy()).all(1).any()
+    return torch.cat([theta[:-1], twin]) if is_new else theta

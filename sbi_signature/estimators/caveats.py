@@ -8,6 +8,7 @@ from sbi_signature.estimators.encoder import SeriesEncoder
 from sbi_signature.features.summaries import Summaries
 from sbi_signature.features.typicality import Typicality
 from sbi_signature.fitting.decisions import Decisions
+from sbi_signature.fitting.deterministic.judging import Verdict
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.fitting.focus import FocusedModel
 from sbi_signature.likelihoods.interface import NoiseModel
@@ -52,6 +53,7 @@ class Caveats:
     scores: NormalScores | None = None
     decisions: Decisions | None = None
     summaries: Summaries | None = None
+    verdict: Verdict | None = None
 
     def about(self, x: Tensor, encoder: SeriesEncoder) -> str | None:
         """A warning about these trials, if they call for one."""

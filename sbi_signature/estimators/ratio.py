@@ -67,6 +67,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             scores,
             decisions,
             getattr(problem.recipe, "summaries", None),
+            fit.verdict,
         )
         shapes = problem.data.theta.shape[1:], problem.x_shape
         return cls(fit.model, problem.format, problem.envelope, *shapes, caveats)

@@ -32,6 +32,7 @@ class TrainingSet:
         noise: What was added to them.
         is_continuous: Whether a new series will have a theta that no run had. Only then
             must replicates be held out together.
+        far: The runs that a focus left out. A likelihood may still learn from them.
     """
 
     theta: np.ndarray
@@ -42,6 +43,7 @@ class TrainingSet:
     clean: SeriesBatch
     noise: Noise | None = None
     is_continuous: bool = True
+    far: "TrainingSet | None" = None
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -79,6 +81,7 @@ class Fit:
         selected: Hyperparameters, for sbi's `summary`.
         parts: What the recipe pooled, and what it passed over.
         scores: The map from theta to the z of the `noise_model`.
+        verdict: Of the runs on a deterministic fit.
     """
 
     model: RatioModel
@@ -88,6 +91,7 @@ class Fit:
     noise_model: NoiseModel | None = None
     parts: tuple[Part, ...] = ()
     scores: NormalScores | None = None
+    verdict: Any = None
 
 
 class Recipe(Protocol):

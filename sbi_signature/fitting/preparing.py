@@ -85,9 +85,11 @@ def comparison_of(
     """None if an emulator of the runs could not serve, whatever their own noise."""
     if prior is None or observed.x_o is None or observed.noise is None:
         return None
-    if not emulator_may_serve(problem):
-        return None
-    noise = "infer" if isinstance(observed.noise, str) else observed.noise
+    return compared(problem, prior, observed) if emulator_may_serve(problem) else None
+
+
+def compared(problem: Problem, prior: Distribution, observed: Observed) -> Comparison:
+    noise = "infer" if isinstance(observed.noise, str | None) else observed.noise
     x_o, chart = problem.read(observed.x_o), Chart.of(prior, problem.data.prior_draws)
     built = _built(noise, problem, observed)
     return Comparison.of(problem.data, problem.failed_theta, chart, built, x_o)
@@ -171,7 +173,9 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     if (inside := region.holds(data.theta)).all():
         return problem
     data = replace(
-        data[inside], scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside])
+        data[inside],
+        far=data[~inside],
+        scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside]),
     )
     problem = problem.decided(num_used=len(data.theta))
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
@@ -194,7 +198,7 @@ def with_noise(problem: Problem, noise: Noise) -> Problem:
     noisy = noise.add_to(data.clean[order], rng)[np.argsort(order)]
     is_inferred = any(block.is_inferred for block in noise.blocks)
     problem = problem.decided(noise="inferred" if is_inferred else "given")
-    return replace(problem, data=replace(data, series=noisy, noise=noise))
+    return replace(problem, data=replace(data, series=noisy, noise=noise, far=None))
 
 
 def _unexplained(problem: Problem, x_o: SeriesBatch) -> str | None:

@@ -34,7 +34,7 @@ RATE_SD, TILT_SD = 0.7, 0.4  # Of each parameter's log rate, and of each row of 
 @saved("Covariance")
 @dataclass(frozen=True)
 class Covariance:
-    """k(z, z') for `metric` M, `shape` α and `linear` c, with the `nugget` a and its `power` b."""
+    """`metric` is M, `shape` is α, `linear` is c, `nugget` is a and `power` is b."""
 
     centre: Tensor
     metric: Tensor

@@ -23,6 +23,7 @@ class Runs:
         clean: As the simulator gave them.
         groups: `(N,)` labels from 0 up. Replicates share one, and so a fold.
         noise: What turned the one into the other.
+        far: More runs, far from where the posterior is. No fold holds them out.
     """
 
     z: np.ndarray
@@ -30,6 +31,7 @@ class Runs:
     clean: SeriesBatch
     groups: np.ndarray
     noise: Noise | None = None
+    far: "Runs | None" = None
 
     @property
     def folds(self) -> list[np.ndarray]:

@@ -204,7 +204,7 @@ class _Builder:
 
 
 def _merged(blocks: list[Block]) -> tuple[Block, ...]:
-    """Known noise of one form makes one block, which is quicker and shares an emulator's error."""
+    """Known noise of one form makes one block, whose channels share an emulator's error."""
     groups = defaultdict(list)
     for index, block in enumerate(one for one in blocks if len(one.cells)):
         law = block.laws[0]

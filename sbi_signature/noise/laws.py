@@ -87,7 +87,7 @@ class Law:
         return (x >= self.limits[1]).double() - (x <= self.limits[0]).double()
 
     def innovations(self, errors: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor]:
-        """Less what the last exact value foretells, and the share of their spread that is left."""
+        """Less what the last exact value foretells, and the share of the spread left."""
         if self.clock is None:
             return errors, torch.ones_like(is_exact, dtype=errors.dtype)
         latest = torch.where(is_exact, torch.arange(len(self.clock)), -1).cummax(-1).values

@@ -58,7 +58,7 @@ def place(
     return (
         observation,
         assumed,
-        " to ".join(_in_words(t, clock.unit) for t in measured[[0, -1]]),
+        " to ".join(in_words(t, clock.unit) for t in measured[[0, -1]]),
     )
 
 
@@ -178,7 +178,7 @@ def _assumption(
     )
 
 
-def _in_words(time: float, unit: str) -> str:
+def in_words(time: float, unit: str) -> str:
     if unit in ("numbers", "rows"):
         return f"{'step ' * (unit == 'rows')}{time:g}"
     if unit == "months":

@@ -13,8 +13,8 @@ from torch import Tensor
 from sbi_signature.parameters.priors import finite_or_impossible
 
 NUM_CHAINS = 200
-NUM_LEAPS = 12  # In one trajectory.
-ACCEPTANCE = 0.7
+NUM_LEAPS = 16  # In one trajectory.
+ACCEPTANCE = 0.85
 MAX_WARM_UP, MAX_THINNING = 14, 8  # In trajectories. They bound the cost on a thin, bent ridge.
 FORGOTTEN = 0.15, 0.4  # The correlation with their start, after the warm-up and between draws.
 
@@ -61,7 +61,7 @@ class _Chains:
             ]
         )
         # Steps of several sizes suit a ridge whose width varies.
-        roots = roots * self.step * (1.2 * torch.rand(len(roots), 1, 1) - 0.8).exp()
+        roots = roots * self.step * (1.6 * torch.rand(len(roots), 1, 1) - 1).exp()
         momenta = start = torch.randn_like(self.points)
         points, slopes = self.points, self.slopes
         for _ in range(NUM_LEAPS):

@@ -65,7 +65,7 @@ class Envelope:
         if batch.lengths.max() > longest + (longest - shortest) // 4:
             raise ValueError(
                 f"x_o has {batch.lengths.max()} steps, but no simulation has more than "
-                f"{longest}. If it goes on after they end, crop it or simulate longer "
+                f"{longest}. Crop x_o if it goes on after they end, or simulate longer "
                 "series. If it was sampled at another rate, resample it to their steps."
             )
         for verb, times, (low, high) in [

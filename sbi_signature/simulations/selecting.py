@@ -107,6 +107,9 @@ class SelectingStore:
     def returned(self) -> tuple[SeriesFormat, list[Run]]:
         return self.format, list(self.runs)
 
+    def valid_runs(self) -> list[Run]:
+        return [self.runs[i] for i in self._order(0) if self._taken[i] is not None]
+
     def design(self) -> tuple[np.ndarray, np.ndarray]:
         """Every theta, and which of them failed."""
         order = self._order(0)

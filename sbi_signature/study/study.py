@@ -14,11 +14,13 @@ from sbi_signature.design.planner import Guide, plan_round, recent_theta
 from sbi_signature.diagnostics.cross_validation import diagnose
 from sbi_signature.diagnostics.report import Report
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.deterministic.comparison import Comparison
 from sbi_signature.fitting.deterministic.twins import find_twins, may_search, wanted_twin
 from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
 from sbi_signature.fitting.preparing import (
     Observed,
     checked_problem,
+    compared,
     comparison_of,
     prepare_problem,
     stochastic_problem,
@@ -229,6 +231,12 @@ class Study:
             self._guide = self.store.num_runs, self._new_guide()
         return self._guide[1]
 
+    def comparison(self) -> Comparison:
+        """The runs against `x_o`, under its noise or else under noise that is inferred."""
+        selection, observed, _ = self._observed(self.first_round, self.observed_like)
+        problem = checked_problem(selection, self.prior, self.recipe, self._next_seed())
+        return compared(problem, self.required_prior("predict"), observed)
+
     def _new_guide(self) -> Guide:
         selection, observed, target = self._observed(self.first_round, self.observed_like)
         problem = replace(
@@ -241,7 +249,9 @@ class Study:
             twin = wanted_twin(comparison) if twins is None else None
             if may_search(comparison, twins, not observed.is_auto):
                 return (
-                    Guide(comparison, target, twin) if comparison.has_enough_runs else Guide()
+                    Guide(comparison, target, twin)
+                    if comparison.has_enough_runs
+                    else Guide(twin=twin)
                 )
         problem = stochastic_problem(problem, observed)
         rows = shuffled_rows(problem.data, np.random.default_rng(problem.seed))

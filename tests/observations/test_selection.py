@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 from sbi_signature import SignatuRE, load
+from sbi_signature.noise.building import build_noise
 from sbi_signature.trainers.kernel import study_of
 
 PRIOR = {"level": stats.uniform(1, 1)}
@@ -205,7 +206,8 @@ def test_noise_may_have_entries_for_columns_that_are_not_measured():
     run = WIDE.assign(time=STEPS)
     for noise in ({"b": 0.2, "a": 0.1, "time": 0}, [0.1, 0.2, 0], 0.2):
         inference = SignatuRE(PRIOR, x_o=run[["time", "b"]], noise=noise)
-        assert study_of(inference.append_simulations([1], [run])).selection(0, None)[1] == [0.2]
+        study = study_of(inference.append_simulations([1], [run]))
+        assert build_noise(study.noise, study.selection(0, None)[1]).usual_sd() == [0.2]
 
 
 def melted(table):

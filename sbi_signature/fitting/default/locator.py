@@ -42,7 +42,8 @@ NUM_REFINING_STEPS = 2  # For a second pass, which starts where the first ended.
 # Squared errors are so noisy that fewer runs would overfit a richer model of them.
 LANDMARKS_FOR_FINE_SPREAD = 400
 NUM_NEIGHBOURS, USUAL_SHARE = 20, 0.85  # Of the runs, whose posteriors are not widened.
-WIDENING_POWER, MAX_WIDENING = 0.7, 3.0
+ISOLATION_MARGIN = 0.1  # In squared typical distances. Ordinary tails stay within it.
+WIDENING, MAX_WIDENING = 4.0, 3.0  # For each such unit beyond the margin, and in all.
 
 
 class Location(NamedTuple):
@@ -159,7 +160,7 @@ class _Context:
         return self.inputs.extended(tables, z[:, :index], errors)
 
     def isolation(self) -> np.ndarray:
-        """How far one must go from each series to pass a number of runs that can show a spread."""
+        """How far one must go from each series to pass enough runs to show a spread."""
         count = min(NUM_NEIGHBOURS, self.series.shape[1] // 4)
         return -np.log(np.partition(self.series, -count - 1, 1)[:, -count - 1].clip(max=0.999))
 
@@ -178,11 +179,11 @@ class _Context:
             varying = table @ (mean.dual[:, None] * self.locator.landmark_errors[:, :index])
             lower[:, index, :index] = -varying - mean.slopes[-2 * index :].reshape(2, -1).sum(0)
         centre = at + np.linalg.solve(lower, (means - at)[..., None])[..., 0]
-        widening = (self.isolation() / self.locator.usual_isolation) ** WIDENING_POWER
-        whitening = (
-            lower
-            * (np.exp(-log_variances / 2) / widening.clip(1, MAX_WIDENING)[:, None])[..., None]
+        excess = (self.isolation() - self.locator.usual_isolation - ISOLATION_MARGIN).clip(0)
+        spreads = (
+            np.exp(log_variances / 2) * (1 + WIDENING * excess).clip(max=MAX_WIDENING)[:, None]
         )
+        whitening = lower / spreads[..., None]
         return Location(centre, whitening, (self.broad + self.narrow + self.series) / 3)
 
 

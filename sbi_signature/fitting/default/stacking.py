@@ -23,7 +23,7 @@ because the weights themselves were fitted to these runs.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ from sbi_signature.fitting.default.draft import Draft
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.fitting.failures import FlatModel
-from sbi_signature.fitting.interface import Fit, TrainingSet
+from sbi_signature.fitting.interface import Fit, TrainingSet, shuffled_rows
 from sbi_signature.likelihoods.interface import (
     Kind,
     Likelihood,
@@ -108,6 +108,10 @@ class Stack:
         scatter = rng.normal(size=shape) @ root.T * np.array(NEARNESS)[:, None, None]
         near = torch.from_numpy(z[:MAX_ROWS, None, None] + scatter - scatter[:, :, :1])
         runs = Runs(z, data.series, data.clean, data.groups, data.noise)
+        if data.far is not None:
+            rest = data.far[shuffled_rows(data.far, rng)[:MAX_RUNS]]
+            far = Runs(data.scores.of_array(rest.theta), rest.series, rest.clean, rest.groups)
+            runs = replace(runs, far=far)
         return cls(
             runs, data.scores, pool, contrasts.head(MAX_ROWS, NUM_CONTRASTS), near.flatten(1, 2)
         )

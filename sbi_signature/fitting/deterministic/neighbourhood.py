@@ -39,6 +39,7 @@ class Neighbourhood:
 
     comparison: Comparison
     rows: Tensor
+    far: Tensor
     fitted: Fitted
     num_near: int
     error: float
@@ -58,7 +59,7 @@ class Neighbourhood:
         relative = errors / fitted.uncertainty[:num_near]
         # Between the median and the mean, which one wild run would set.
         error = float((relative.mean() * relative.median()).sqrt())
-        return cls(comparison, rows, fitted, num_near, error, float(errors.median()))
+        return cls(comparison, rows, far, fitted, num_near, error, float(errors.median()))
 
     def outputs(self, v: Tensor) -> tuple[Tensor, Tensor]:
         return self.fitted.emulator(self.comparison.scores(self.comparison.chart.theta(v)))
@@ -78,7 +79,7 @@ class Neighbourhood:
         is_exact: bool,
         rng: np.random.Generator,
     ) -> Tensor:
-        """One v for each start `(n, P)`, with its temperature T `(n,)` and its caution `(n,)`."""
+        """One v for each start `(n, P)`, each with its own heat T and caution."""
         nudges, centres = torch.from_numpy(rng.normal(size=(2, *starts.shape)))
         shocks = torch.from_numpy(rng.normal(size=(len(starts), 1, self.comparison.num_values)))
         shocks *= heat.sqrt()[:, None, None]

@@ -11,6 +11,7 @@ from sbi_signature.fitting.decisions import Part
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.fitting.deterministic.comparison import Comparison
+from sbi_signature.fitting.deterministic.judging import judge
 from sbi_signature.fitting.deterministic.neighbourhood import Neighbourhood
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.fitting.interface import Fit, TrainingSet
@@ -123,7 +124,7 @@ class DeterministicRecipe:
         # Its runs are fitted all but exactly, held out or not.
         loss = float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(few.theta)))
         selected = {"stack_weights": {PART.name: 1.0}, "emulator_error": near.usual_error**0.5}
-        return Fit(stack, loss, loss, selected, model, (PART,), comparison.scores)
+        return Fit(stack, loss, loss, selected, model, (PART,), comparison.scores, judge(near))
 
 
 def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.likelihoods.interface import CrossFit, Kind, Likelihood, Runs, Unsuited
 from sbi_signature.likelihoods.steps.network import StepNetwork
-from sbi_signature.likelihoods.steps.pasts import PastReader, fit_reader
+from sbi_signature.likelihoods.steps.pasts import PastReader, Pasts, fit_reader
 from sbi_signature.likelihoods.steps.training import train
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
@@ -21,6 +21,7 @@ from sbi_signature.series.batch import SeriesBatch
 MAX_CHANNELS, MIN_STEPS = 6, 12  # Fewer steps show no memory that the mean curve would miss.
 NUM_FOLDS = 3  # Each is a member to train.
 MAX_UPDATES = 1000  # Half as many serve a long series, of which only some steps are scored.
+FARTHEST = 6.0  # In the near runs' sd. Runs within it teach the model, and those beyond do not.
 VALUES_PER_CALL = 60_000  # Keeps the tables of one call in the cache.
 
 
@@ -74,21 +75,34 @@ class StepLikelihood:
 def fit_steps(runs: Runs) -> CrossFit | Unsuited:
     if runs.series.values.shape[2] > MAX_CHANNELS or np.median(runs.series.lengths) < MIN_STEPS:
         return Unsuited(f"there are over {MAX_CHANNELS} channels, or under {MIN_STEPS} steps")
+    folds = runs.split(NUM_FOLDS)
+    models: list[Likelihood] = list(fit_members(runs, [runs.groups < 0, *folds], MAX_UPDATES))
+    return CrossFit(models[0], models[1:], folds)
+
+
+def fit_members(
+    runs: Runs, left_out: list[np.ndarray], max_updates: int
+) -> list[StepLikelihood]:
     reader, z = fit_reader(runs.series), torch.from_numpy(runs.z)
     centre, rotation = z.mean(0), torch.from_numpy(decorrelation(runs.z))
-    folds = runs.split(NUM_FOLDS)
-    kept = torch.from_numpy(~np.array([runs.groups < 0, *folds]))
-    members = train(
-        reader(runs.series),
-        ((z - centre) @ rotation).float(),
-        kept,
-        MAX_UPDATES if reader.stride == 1 else MAX_UPDATES // 2,
-    )
-    networks = [members.mapped(itemgetter([k])) for k in range(len(kept))]
-    models: list[Likelihood] = [
-        StepLikelihood(reader, one, centre, rotation) for one in networks
-    ]
-    return CrossFit(models[0], models[1:], folds)
+    pasts, inputs, kept = reader(runs.series), (z - centre) @ rotation, ~np.array(left_out)
+    if runs.far is not None:
+        others = (torch.from_numpy(runs.far.z) - centre) @ rotation
+        rows = np.flatnonzero(others.square().mean(1).sqrt() < FARTHEST)
+        if len(rows):
+            pasts = Pasts(
+                *map(torch.cat, zip(pasts, reader(runs.far.series[rows]), strict=True))
+            )
+            inputs, kept = (
+                torch.cat([inputs, others[rows]]),
+                np.c_[kept, np.ones((len(kept), len(rows)), bool)],
+            )
+            again = torch.from_numpy(decorrelation(inputs.numpy()))
+            inputs, rotation = inputs @ again, rotation @ again
+    num_updates = max_updates // min(reader.stride, 2)
+    members = train(pasts, inputs.float(), torch.from_numpy(kept), num_updates)
+    networks = (members.mapped(itemgetter([k])) for k in range(len(kept)))
+    return [StepLikelihood(reader, network, centre, rotation) for network in networks]
 
 
 KIND = Kind("steps", "a model of each step given the past", fit_steps, is_costly=True)

@@ -1,0 +1,1 @@
+"""What the simulator would give, now that the observation is known."""

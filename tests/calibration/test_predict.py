@@ -1,0 +1,139 @@
+"""Forecasts against closed forms: a line, and Kalman's filter."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+from simulators import DESIGN, EXACT_MEAN, SD, X_O, run
+
+from benchmarks.helpers.forecasts import against_kalman
+from sbi_signature.likelihoods.forwards import run_forwards
+from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.series.format import SeriesFormat
+
+DAYS = pd.date_range("2024-01-01", periods=16, name="date")
+LONGER = np.c_[1 - np.arange(16) / 9, np.arange(16) / 9]
+EXACT_SPREAD = SD * np.sqrt((LONGER @ np.linalg.inv(DESIGN.T @ DESIGN) * LONGER).sum(1))
+
+
+def table(theta):
+    level = LONGER @ [theta["start"], theta["end"]]
+    return pd.DataFrame({"hidden": np.exp(level), "level": level}, DAYS)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return run(table, 40, pd.DataFrame({"level": X_O}, DAYS[:10]), noise=SD, batch_size=10)
+
+
+def test_it_gives_every_channel_and_time_of_the_runs(result):
+    clean, noisy = result.predict(noise=False), result.predict()
+    assert clean.channels == ["hidden", "level"] and (clean.times == DAYS.to_numpy()).all()
+    hidden, level = clean.samples.numpy().T.swapaxes(1, 2)
+    assert (np.abs(level.mean(0) - LONGER @ EXACT_MEAN) < 0.15 * EXACT_SPREAD).all()
+    np.testing.assert_allclose(level.std(0), EXACT_SPREAD, rtol=0.1)
+    np.testing.assert_allclose(hidden, np.exp(level), rtol=0.02)
+    np.testing.assert_allclose(
+        noisy.samples[..., 1].std(0), np.hypot(EXACT_SPREAD, SD), rtol=0.1
+    )
+    assert torch.equal(noisy.samples[..., 0], clean.samples[..., 0])
+
+
+def test_the_table_and_the_figure_show_the_bands_on_real_dates(result):
+    forecast = pickle.loads(pickle.dumps(result)).predict()
+    row = forecast.to_pandas().loc[DAYS[12], "level"]
+    expected = np.quantile(forecast.samples[:, 12, 1], [0.05, 0.25, 0.5, 0.75, 0.95])
+    np.testing.assert_allclose(row, expected)
+    dates, values = forecast.plot().axes[1].lines[-1].get_data()
+    assert (dates == DAYS[:10].to_numpy()).all() and (values == X_O).all()
+
+
+def test_a_scenario_runs_at_draws_and_counts_its_failures(result):
+    def doubled(theta):
+        return None if theta["start"] > EXACT_MEAN[0] else 2 * table(theta)
+
+    with pytest.warns(UserWarning, match=r"\d+ of the 30 runs failed"):
+        forecast = result.predict(doubled, 30, noise=False)
+    theta = result.samples[:30].double().numpy()
+    theta = theta[theta[:, 0] <= EXACT_MEAN[0]]
+    assert forecast.num_failed == 30 - len(theta) and result.summary().num_simulations == 40
+    np.testing.assert_allclose(forecast.samples[..., 1], 2 * theta @ LONGER.T, atol=1e-6)
+    with pytest.raises(RuntimeError, match="(?s)All 3 runs.*ZeroDivision"):
+        result.predict(lambda theta: 1 / 0, 3)
+
+
+def test_a_channel_that_the_runs_cannot_support_points_to_new_runs():
+    def wild(theta):
+        return table(theta).assign(hidden=np.sin(1e4 * theta["start"] + np.arange(16)))
+
+    result = run(wild, 40, pd.DataFrame({"level": X_O}, DAYS[:10]), noise=SD, batch_size=10)
+    with pytest.warns(UserWarning, match=r"prediction of 'hidden':.*predict\(simulator, n\)"):
+        result.predict()
+
+
+def test_a_long_table_and_a_solvers_own_steps():
+    def solved(theta):
+        times = np.r_[0, np.sort(np.random.default_rng().uniform(0, 2, 30)), 2]
+        level = theta["start"] + (theta["end"] - theta["start"]) * times
+        return pd.DataFrame(
+            {
+                "time": np.tile(times, 2),
+                "site": np.repeat(["a", "b"], 32),
+                "y": np.r_[level, -level],
+            }
+        )
+
+    x_o = pd.DataFrame({"time": DESIGN[:, 1], "site": "b", "y": -X_O})
+    forecast = run(solved, 40, x_o, noise=SD, batch_size=10).predict(noise=False)
+    assert forecast.channels == ["a", "b"] and forecast.times[-1] == 2
+    np.testing.assert_array_equal(forecast.times[:10], x_o.time)
+    expected = np.c_[1 - forecast.times, forecast.times] @ EXACT_MEAN
+    np.testing.assert_allclose(forecast.samples.mean(0), np.c_[expected, -expected], atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_wandering_series_goes_on_as_kalmans_filter_says():
+    figures = against_kalman(seed=0, count=150)
+    assert (
+        figures["largest shift"] < 0.5
+        and figures["narrowest"] > 0.7
+        and figures["widest"] < 1.4
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_bands_of_a_wrong_model_hold_later_data():
+    time = np.linspace(0, 1.5, 45)
+    data = 0.5 - time + 0.6 * time**2 + np.random.default_rng(0).normal(0, 0.01, 45)
+    x_o = pd.DataFrame({"time": time, "y": data})
+
+    def straight(theta):
+        return x_o.assign(y=theta["start"] + theta["end"] * time)
+
+    result = run(straight, 40, x_o[:30], noise=0.01, batch_size=10)
+    low, high = np.quantile(result.predict().samples[:, 30:, 0], [0.05, 0.95], 0)
+    assert "misfit" in result.summary().concerns
+    assert np.mean((low < data[30:]) & (data[30:] < high)) > 0.8 and (high - low).max() < 4
+
+
+def test_the_model_of_steps_carries_volatility_forwards():
+    def series(z, start, rng):
+        x = np.zeros((len(z), 40))
+        x[:, : len(start)] = start
+        for step in range(len(start), 40):
+            x[:, step] = z[:, 0] / 3 + rng.normal(0, np.sqrt(0.5 + 0.5 * x[:, step - 1] ** 2))
+        return x[..., None]
+
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(300, 1))
+    runs = SeriesFormat().to_batch(series(z, np.zeros(1), rng))
+    for last in (0.0, 3.0):
+        start = np.r_[np.zeros(37), last, last][:, None]
+        drawn = run_forwards(
+            Runs(z, runs, runs, np.arange(300)), start, torch.ones(2000, 1).double(), rng
+        )
+        sd = np.sqrt(0.5 + 0.5 * last**2)
+        assert stats.kstest(drawn[:, -1, 0], stats.norm(1 / 3, sd).cdf).statistic < 0.12
