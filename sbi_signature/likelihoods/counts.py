@@ -26,6 +26,7 @@ from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid
+from sbi_signature.series.scaling import grains
 
 MAX_VALUES, MAX_PARAMETERS, NUM_CURVED = 400, 12, 30  # Each value has its own regression.
 MAX_MEMORY = 0.6  # Of the residuals. Steps that depend more on each other need other models.
@@ -98,18 +99,11 @@ class CountLikelihood:
 
 def _lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool] | None:
     """Each channel's origin and grain, if all its values are whole steps apart."""
-    origins, grains, is_binary = [], [], True
-    for channel in np.moveaxis(values, 2, 0):
-        levels = np.unique(channel[~np.isnan(channel)]).astype(np.float64)
-        levels = levels if len(levels) else np.zeros(1)
-        grain = np.diff(levels).min(initial=np.ptp(levels) or 1)
-        counts = (levels[:1000] - levels[0]) / grain
-        if 2 * len(levels) > channel.size or np.abs(counts - counts.round()).max() > 0.02:
-            return None
-        origins.append(levels[0])
-        grains.append(grain)
-        is_binary &= len(levels) <= 2
-    return np.array(origins), np.array(grains), is_binary
+    steps, filled = grains(values), np.ma.masked_invalid(values.astype(np.float64))
+    low, span = (np.ma.filled(part, 0) for part in (filled.min((0, 1)), filled.ptp((0, 1))))
+    if ((steps == 0) & (span > 0)).any():
+        return None
+    return low, np.where(steps > 0, steps, 1), bool((span <= 1.5 * steps).all())
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.interface import Runs
-from sbi_signature.likelihoods.steps.likelihood import fit_members
+from sbi_signature.likelihoods.steps.likelihood import MAX_CHANNELS, MIN_STEPS, fit_members
 from sbi_signature.likelihoods.steps.network import DEGREES
 from sbi_signature.series.batch import SeriesBatch
 
@@ -19,10 +19,11 @@ def run_forwards(
 ) -> Tensor | None:
     """Series `(n, T, d)` at the runs' times that begin with `start`.
 
-    None if that is too slow.
+    None if that cannot be.
     """
     times, channels = runs.series.times[0], start.shape[1]
-    if (len(times) - len(start)) * len(z) * MEMORY * channels > MAX_WORK:
+    work = (len(times) - len(start)) * len(z) * MEMORY * channels
+    if work > MAX_WORK or channels > MAX_CHANNELS or len(times) < MIN_STEPS:
         return None
     values = np.zeros((len(z), len(times), channels))
     values[:, : len(start)] = start
@@ -45,7 +46,8 @@ def run_forwards(
         for c in range(channels):
             linear = torch.cat([pasts.linear[:, 0, : len(reader.line)], targets[:, :-1]], 1)
             features = model.network.features(pasts._replace(linear=linear[:, None]))[0]
-            parts = model.network.mixture(weights @ features.mT, pasts.floors.mT[:, None])
+            # A floor under the spread stands for the rounding, which comes below.
+            parts = model.network.mixture(weights @ features.mT, 0 * pasts.floors.mT[:, None])
             logits, means, spreads = (part[:, :, c, 0].numpy() for part in parts)
             chosen = np.arange(len(z)), (logits + rng.gumbel(size=logits.shape)).argmax(1)
             targets[:, c] = torch.from_numpy(

@@ -14,6 +14,7 @@ from sbi_signature.fitting.deterministic.recipe import around_best_curve
 from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.likelihoods.forwards import run_forwards
 from sbi_signature.likelihoods.interface import Runs
+from sbi_signature.likelihoods.kinds import STEPWISE
 from sbi_signature.likelihoods.measured import MeasuredCurve
 from sbi_signature.noise.building import build_noise
 from sbi_signature.noise.model import Choice, Noise
@@ -27,13 +28,14 @@ from sbi_signature.prediction.measuring import add_discrepancy, add_noise
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.reading import RawSeries
+from sbi_signature.series.scaling import grains
 from sbi_signature.simulations.selecting import SelectingStore
 from sbi_signature.study.study import Study
 
 MAX_VALUES = 20_000_000  # Of all draws together, and of the runs that are emulated.
 MIN_DRAWS, MIN_RUNS, MAX_RUNS = 200, 40, 400
-MARGIN = 2.0  # In the posterior's radius. Runs within it show the noise that a draw will have.
-MIN_STEPS_WEIGHT = 0.3  # From which the model of steps is known to suit the series.
+MARGIN = 2.5  # In the posterior's radius. Runs within it show the noise that a draw will have.
+MIN_STEPWISE_WEIGHT = 0.1  # From there up, a model of each step is known to suit the series.
 MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
 
 
@@ -215,14 +217,15 @@ class Predictor:
     def _by_steps(
         self, canvas: Canvas, run_z: Tensor, values: np.ndarray, z: Tensor
     ) -> Tensor | None:
-        """Step by step, if the fit trusted that model and the data are the whole start."""
+        """Step by step, if the fit trusted such models and the data are the whole start."""
         decisions, observed = self.estimator.caveats.decisions, self.match.observation.values
         is_start = np.array_equal(canvas.steps, np.arange(len(canvas.steps)))
         is_whole = (
             sorted(canvas.sources) == list(range(values.shape[2]))
             and not np.isnan(observed).any()
         )
-        is_trusted = decisions and decisions.weights.get("steps", 0) >= MIN_STEPS_WEIGHT
+        weights = decisions.weights if decisions else {}
+        is_trusted = sum(weights.get(kind.name, 0) for kind in STEPWISE) >= MIN_STEPWISE_WEIGHT
         if not (is_trusted and is_start and is_whole and len(observed) == 1):
             return None
         series = SeriesBatch(values, np.tile(canvas.clock, (len(values), 1)))
@@ -249,11 +252,19 @@ def _bridged(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _like(samples: Tensor, runs: np.ndarray) -> Tensor:
-    """Whole where the runs' channel is, and not negative where it never is."""
-    samples = torch.where(
-        torch.from_numpy((runs == runs.round()).all((0, 1))), samples.round(), samples
-    )
-    return torch.where(torch.from_numpy((runs >= 0).all((0, 1))), samples.clamp(0), samples)
+    """On the lattice of a channel that has one, and not negative where the runs never are."""
+    values = samples.numpy().copy()
+    for c, grain in enumerate(grains(runs)):
+        if grain:
+            levels = np.unique(runs[..., c])
+            counts = ((values[..., c] - levels[0]) / grain).round()
+            nearest = levels[
+                np.searchsorted((levels[1:] + levels[:-1]) / 2, levels[0] + counts * grain)
+            ]
+            # The runs' own values are free of the rounding of that product.
+            is_seen = np.abs(nearest - levels[0] - counts * grain) < grain / 2
+            values[..., c] = np.where(is_seen, nearest, levels[0] + counts * grain)
+    return torch.from_numpy(np.where((runs >= 0).all((0, 1)), values.clip(0), values))
 
 
 def _is_precise(samples: Tensor) -> np.ndarray:

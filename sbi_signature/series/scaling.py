@@ -77,3 +77,17 @@ def spread_of(values: np.ndarray) -> np.ndarray:
         offsets = np.abs(seen - np.median(seen)) if len(seen) else np.zeros(1)
         spreads.append(np.quantile(offsets, 0.7) or offsets.mean() or 1.0)
     return np.array(spreads)
+
+
+def grains(values: np.ndarray) -> np.ndarray:
+    """The step between the values of each channel of `(N, T, d)`, or 0 if it has none."""
+    found = []
+    for channel in np.moveaxis(values, 2, 0):
+        levels = np.unique(channel[~np.isnan(channel)]).astype(np.float64)
+        grain = np.diff(levels).min(initial=np.inf)
+        counts = (levels[:1000] - levels[:1].sum()) / grain
+        is_lattice = (
+            1 < len(levels) < channel.size / 2 and np.abs(counts - counts.round()).max() < 0.02
+        )
+        found.append(grain if is_lattice else 0.0)
+    return np.array(found)

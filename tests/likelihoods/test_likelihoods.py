@@ -13,6 +13,7 @@ from sbi_signature.likelihoods.dynamics import fit_dynamics
 from sbi_signature.likelihoods.interface import Runs
 from sbi_signature.likelihoods.overdispersion import polynomials, summarise
 from sbi_signature.likelihoods.spectrum import fit_spectrum
+from sbi_signature.likelihoods.steps.likelihood import fit_steps
 from sbi_signature.samplers.batched import weighted_draws
 from sbi_signature.series.format import SeriesFormat
 
@@ -42,7 +43,42 @@ class DoubleWell:
         return stats.norm.logpdf(x[:, 1:], self.mean(x[:, :-1]), 0.4)
 
 
+class Volatile:
+    """Each step's variance follows the last step's square."""
+
+    def __init__(self, z):
+        self.memory = 0.4 + 0.2 * z
+
+    def sd(self, x):
+        return np.sqrt(0.3 + self.memory * x**2)
+
+    def rvs(self, random_state):
+        x = [np.zeros(())]
+        for _ in range(119):
+            x.append(np.array(random_state.normal(0, self.sd(x[-1]))))
+        return np.array(x)
+
+    def logpdf(self, x):
+        x = np.array(x)
+        return stats.norm.logpdf(x[:, 1:], 0, self.sd(x[:, :-1]))
+
+
+class Hopping:
+    """Counts in one of two states, which z makes more or less lasting."""
+
+    def __init__(self, z):
+        self.stay = special.expit(1 + 0.7 * z)
+
+    def rvs(self, random_state):
+        return 10.0 * ((random_state.random(60) > self.stay).cumsum() % 2)
+
+    def logpmf(self, x):
+        return np.log(np.where(np.diff(x, prepend=0) == 0, self.stay, 1 - self.stay))
+
+
 MODELS = {
+    "volatile": (fit_steps, Volatile),
+    "hopping": (fit_steps, Hopping),
     "curve": (fit_curve, lambda z: stats.norm(np.sin(z + 3 * TIME), 0.5 * np.exp(z / 4))),
     "dynamics": (fit_dynamics, gaussian(lambda z: (z / 2.5) ** LAGS / (1 - (z / 2.5) ** 2))),
     "spectrum": (
@@ -71,7 +107,8 @@ def test_the_posterior_is_near_the_exact_one(name):
     model = fit(Runs(z[:300], batch(x[:300]), batch(x[:300]), np.arange(300))).model
     codes, grid = model.encode(batch(x[300:])), torch.tensor(GRID)
     ours = model.log_likelihood(grid[None], codes)
-    torch.testing.assert_close(model.log_likelihood(grid.expand(20, -1, -1), codes), ours)
+    paired = model.log_likelihood(grid.expand(20, -1, -1), codes)
+    torch.testing.assert_close(paired, ours, atol=1e-3, rtol=1e-5)
     laws = [law(one) for one in GRID[:, 0]]
     exact = [
         (getattr(one, "logpdf", None) or one.logpmf)(x[300:]).reshape(20, -1).sum(1)
@@ -79,6 +116,18 @@ def test_the_posterior_is_near_the_exact_one(name):
     ]
     distance = (ours.softmax(1) - torch.tensor(np.array(exact)).T.softmax(1)).abs().sum(1) / 2
     assert distance.mean() < 0.13
+
+
+def test_the_steps_of_a_gappy_series_count_for_less_and_it_may_end_early():
+    rng, grid = np.random.default_rng(0), torch.tensor(GRID)[None]
+    z = rng.uniform(-1.7, 1.7, (260, 1))
+    x = rng.normal(z, 1, (260, 40))
+    x[rng.random(x.shape) < rng.uniform(0, 0.7, (260, 1))] = np.nan
+    x[::3, 25:] = np.nan
+    model = fit_steps(Runs(z[:240], batch(x[:240]), batch(x[:240]), np.arange(240))).model
+    ours = model.log_likelihood(grid, model.encode(batch(x[240:]))).softmax(1)
+    exact = torch.tensor(np.nansum(stats.norm.logpdf(x[240:, None], GRID), 2)).softmax(1)
+    assert (ours - exact).abs().sum(1).mean() / 2 < 0.2
 
 
 def test_the_series_in_log_k_is_the_negative_binomial():

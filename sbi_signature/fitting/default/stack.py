@@ -1,9 +1,10 @@
 """The ratio pooled with likelihoods of the series.
 
-    log r(θ, x) = w_0 log r_0(z, x) + Σ_k w_k log p_k(x | z) - log Z(x)
+    log r(θ, x) = w_0 log r_0(z, x) + β(x) Σ_k w_k log p_k(x | z) - log Z(x)
 
 z is θ standardised, r_0 is the ratio of `model.py`, p_k is likelihood k, and `stacking.py`
-chooses the weights w. Z(x) is the mean of the rest over the design's z, which makes r a ratio.
+chooses the weights w. β is 1 unless few runs are like x. Z(x) is the mean of the rest over the
+design's z, which makes r a ratio.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.model import DefaultModel
+from sbi_signature.fitting.default.sparsity import Sparsity
 from sbi_signature.fitting.default.trials import pool_trials
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.likelihoods.interface import Likelihood
@@ -30,7 +32,7 @@ SERIES_PER_CHUNK = 32  # Bounds the memory of normalising.
 @saved("StackedModel")
 @dataclass(frozen=True)
 class StackedModel:
-    """A series' code holds the normalising constant, and then each part's code.
+    """A series' code holds the normalising constant, each part's code, and any β of `sparsity`.
 
     Attributes:
         weights: The ratio's, and then each likelihood's.
@@ -47,9 +49,11 @@ class StackedModel:
     scores: NormalScores
     pool: Tensor
     marginal: Marginal
+    sparsity: Sparsity | None = None
 
     def encode(self, series: SeriesBatch) -> Tensor:
         parts = [part.encode(series) for part in (self.ratio, *self.likelihoods)]
+        parts += [] if self.sparsity is None else [self.sparsity(series)[:, None]]
         codes = torch.cat([torch.zeros(len(series), 1), *parts], 1)
         codes[:, 0] = -torch.cat(run_tasks(self._log_mean, codes.split(SERIES_PER_CHUNK)))
         return codes
@@ -58,20 +62,25 @@ class StackedModel:
         return self._log_ratio(self.scores(theta), codes)
 
     def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
-        z, (_, own, *others) = self.scores(theta)[None], codes.split([1, *self.code_sizes], 1)
+        z, (trust, _, own, *others) = self.scores(theta)[None], self._split(codes)
         total = self.weights[0] * self.ratio.log_ratio_of_trials(theta, own)
         for part, weight, shared, code in zip(
             self.likelihoods, self.weights[1:], self.shared_errors, others, strict=True
         ):
-            total = total + weight * pool_trials(part.log_likelihood(z, code), shared)
+            total = total + weight * pool_trials(trust * part.log_likelihood(z, code), shared)
         return total
 
+    def _split(self, codes: Tensor) -> tuple[Tensor, ...]:
+        """β, the constant, and each part's code."""
+        parts = codes[:, : 1 + sum(self.code_sizes)].split([1, *self.code_sizes], 1)
+        return torch.ones_like(parts[0]) if self.sparsity is None else codes[:, -1:], *parts
+
     def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
-        total, own, *others = codes.split([1, *self.code_sizes], 1)
+        trust, total, own, *others = self._split(codes)
         if self.weights[0]:
             total = total + self.weights[0] * self.ratio.log_ratio_of_scores(z, own)
         for part, weight, code in zip(self.likelihoods, self.weights[1:], others, strict=True):
-            total = total + weight * part.log_likelihood(z, code)
+            total = total + weight * trust * part.log_likelihood(z, code)
         return total
 
     def _log_mean(self, codes: Tensor) -> Tensor:

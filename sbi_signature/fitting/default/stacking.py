@@ -35,6 +35,7 @@ from sbi_signature.fitting.contrasts import Contrasts, Logits
 from sbi_signature.fitting.decisions import Part
 from sbi_signature.fitting.default.draft import Draft
 from sbi_signature.fitting.default.marginal import Marginal
+from sbi_signature.fitting.default.sparsity import Sparsity, fit_sparsity
 from sbi_signature.fitting.default.stack import StackedModel
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.fitting.interface import Fit, TrainingSet, shuffled_rows
@@ -165,6 +166,7 @@ class Stack:
             weights, loss = {name: weight for name, weight in pairs if weight}, chosen[1]
             kept = [(one, weights[name]) for name, one in tried.items() if name in weights]
             model = self._pooled(model, weights.get(RATIO.name, 0.0), kept, rng)
+            model = replace(model, sparsity=self._sparsity(tables, chosen[0]))
         parts = [RATIO._replace(weight=weights.get(RATIO.name, 0.0) * (draft is not None))]
         parts += [
             Part(kind.name, kind.model, weights.get(kind.name, 0.0), getattr(one, "reason", ""))
@@ -173,6 +175,21 @@ class Stack:
         noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
         selected = selected | {"stack_weights": weights}
         return Fit(model, loss, None, selected, next(noisy, None), tuple(parts), self.scores)
+
+    def _sparsity(self, logits: list[Logits], weights: np.ndarray) -> Sparsity | None:
+        tables, shares = _tables(logits, self.contrasts), torch.from_numpy(weights).float()
+        pairs = [
+            (shares[0] * one[0], torch.tensordot(shares[1:], one[1:], 1)) for one in tables
+        ]
+
+        def loss(trust: Tensor) -> float:
+            pooled = (
+                own + trust.repeat_interleave(len(own) // len(trust))[:, None] * rest
+                for own, rest in pairs
+            )
+            return sum(float(table.logsumexp(1).sum()) for table in pooled)
+
+        return fit_sparsity(self.runs, len(self.near), loss)
 
     def _pooled(
         self,
@@ -194,16 +211,8 @@ class Stack:
         )
 
 
-def _choose_weights(
-    logits: list[tuple[Tensor, Tensor]], contrasts: Contrasts, num_groups: int
-) -> tuple[np.ndarray, float] | None:
-    """The weights and their held-out loss. None if the first part does as well alone.
-
-    Args:
-        logits: For each part, at the neighbours, and at the contrasts less the run's own.
-        contrasts: The z behind the second of those.
-        num_groups: The runs, counting replicates once.
-    """
+def _tables(logits: list[Logits], contrasts: Contrasts) -> tuple[Tensor, Tensor]:
+    """`(parts, n, candidates)` near and far, less the logit of each run's own z."""
     near, far = (
         torch.stack(part).nan_to_num(-1e12).clamp(-1e12, 1e12)
         for part in zip(*logits, strict=True)
@@ -214,6 +223,20 @@ def _choose_weights(
         far.diagonal(dim1=1, dim2=2).zero_()
     else:
         far[..., -1] = 0
+    return near, far
+
+
+def _choose_weights(
+    logits: list[tuple[Tensor, Tensor]], contrasts: Contrasts, num_groups: int
+) -> tuple[np.ndarray, float] | None:
+    """The weights and their held-out loss. None if the first part does as well alone.
+
+    Args:
+        logits: For each part, at the neighbours, and at the contrasts less the run's own.
+        contrasts: The z behind the second of those.
+        num_groups: The runs, counting replicates once.
+    """
+    near, far = _tables(logits, contrasts)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         excess = max(weights.sum() - 1, 0.0)  # The parts see the same series.

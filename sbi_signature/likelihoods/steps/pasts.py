@@ -16,6 +16,7 @@ from torch import Tensor
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
+from sbi_signature.series.scaling import grains
 
 RATES = (0.5, 0.8, 0.95)
 MAX_PAST_VALUES, NUM_RECENT = (
@@ -24,6 +25,7 @@ MAX_PAST_VALUES, NUM_RECENT = (
 )  # The former enter linearly, and the latter steps in any way.
 MAX_VALUES = 500  # Of one series, that are scored. A longer one gives evenly spread steps.
 STRAIGHT = 30.0  # In spreads: where a linear scale starts to bend.
+BEND_GRAINS = 3.0
 GRAIN_SHARE, FINEST = 0.4, 1e-2  # The least spread: of a lattice's step, or of the usual error.
 
 
@@ -176,7 +178,10 @@ def fit_reader(series: SeriesBatch) -> PastReader:
     span = np.array([np.nanmin(times), np.nanmax(times) - np.nanmin(times), spacing])
     lag, none = max(min(MAX_PAST_VALUES // channels, length // 5), 1), np.zeros(0)
     stride = -(-length * channels // MAX_VALUES)
-    spaces = Space.linear(values, STRAIGHT), Space.logarithmic(values)
+    grain, bent = grains(values), Space.logarithmic(values)
+    # A scale that bends within one step of a lattice would make a density of its lowest value.
+    width = bent.width.maximum(torch.from_numpy(BEND_GRAINS * grain))
+    spaces = Space.linear(values, STRAIGHT), replace(bent, width=width)
 
     def fitted(space: Space) -> tuple[PastReader, np.ndarray]:
         standard = Space.linear(space(torch.from_numpy(values)).numpy(), 1e6)
@@ -187,7 +192,7 @@ def fit_reader(series: SeriesBatch) -> PastReader:
             none,
             none,
             none,
-            _grains(values),
+            grain,
             span,
             stride,
             -(-length // stride),
@@ -220,16 +225,3 @@ def _with_line(reader: PastReader, values: np.ndarray) -> tuple[PastReader, np.n
     scores = np.mean(slopes - np.log(sizes + 0.05 * unit), 0)
     whitening = np.linalg.inv(np.linalg.cholesky(gram)).T
     return replace(reader, line=line, whitening=whitening, unit=unit), scores
-
-
-def _grains(values: np.ndarray) -> np.ndarray:
-    grains = []
-    for channel in np.moveaxis(values, 2, 0):
-        levels = np.unique(channel[~np.isnan(channel)])
-        grain = np.diff(levels).min(initial=np.inf)
-        counts = (levels[:1000] - levels[:1].sum()) / grain
-        is_lattice = (
-            1 < len(levels) < channel.size / 2 and np.abs(counts - counts.round()).max() < 0.02
-        )
-        grains.append(grain if is_lattice else 0.0)
-    return np.array(grains)
