@@ -21,9 +21,7 @@ MAX_FORETOLD_ERROR = 1.0  # Nats of log likelihood, at the median of the last ru
 MAX_LATE_GAIN = 5.0  # Nats by which the best run may still have improved in the last rounds.
 # Between the posterior at 70% of the runs and the final one: in its sd, and as a factor.
 MAX_SHIFT, MAX_NARROWING = 1.5, 1.7
-MAX_SPREAD = (
-    3.5  # Of the last runs, in the posterior's width. They are meant to have about 1.5.
-)
+MAX_SPREAD = 3.5  # Of the last runs, in the posterior's width. About 1.5 is intended.
 NUM_NEAREST, MIN_HELD = 30, 0.7  # Runs, and the share of a channel that their 90% band holds.
 MISFIT = (
     "No theta that was found explains x_o under its noise, most of all in {}: check the data "
@@ -71,7 +69,7 @@ def find_concerns(
         unfinished, misses = _unforetold(verdict), dict(verdict.misses)
     else:
         unfinished = _still_on_its_way(history, nearest.theta)
-        noisy = as_measured(estimator, samples, nearest)
+        noisy = _as_measured(estimator, samples, nearest)
         misses = (
             _outside_the_runs(noisy or nearest) if noisy or decisions.noise == "none" else {}
         )
@@ -125,12 +123,8 @@ def _still_on_its_way(history: dict[int, np.ndarray], theta: np.ndarray) -> str:
     shift = (np.abs(before[:, 1] - median).mean(0) / sd)[is_wide].max(initial=0)
     narrowing = (np.median(widths, 0) / (high - low + 1e-30))[is_wide].max(initial=0)
     recent = theta[-max(len(theta) // 5, 10) :]
-    spread = (
-        np.diff(np.quantile(recent, [0.25, 0.75], 0), axis=0)[0]
-        / 1.35
-        * NORMAL_INTERVAL
-        / (high - low + 1e-30)
-    )[is_wide].max(initial=0)
+    spreads = stats.iqr(recent, 0, scale="normal") * NORMAL_INTERVAL
+    spread = (spreads / (high - low + 1e-30))[is_wide].max(initial=0)
     if shift > MAX_SHIFT:
         return f"The last rounds still moved the posterior, by {shift:.2g} standard deviations"
     if narrowing > MAX_NARROWING or spread > MAX_SPREAD:
@@ -154,7 +148,7 @@ def _outside_the_runs(nearest: Nearest) -> dict[int, np.ndarray]:
     return misses
 
 
-def as_measured(
+def _as_measured(
     estimator: KernelRatioEstimator, samples: Tensor, nearest: Nearest
 ) -> Nearest | None:
     """With a draw of the measurement's noise on each run, if the fit knows of any."""

@@ -161,9 +161,7 @@ class Calibration:
         return forecast
 
     def plot(self) -> Any:
-        """A figure: the posterior, x_o over the nearest runs with its residuals, and any
-        concerns.
-        """
+        """A figure: the posterior, x_o over the nearest runs, and any concerns."""
         study = study_of(self.inference)
         assert isinstance(study.store, SelectingStore)
         _, runs, x_o = nearest_runs(

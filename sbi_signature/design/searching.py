@@ -1,5 +1,4 @@
-"""Choose runs by Gauss-Newton steps on an emulator, for a simulator with little noise of its
-own.
+"""Choose the runs of a deterministic simulator, by Gauss-Newton steps on its emulator.
 
 The draws of a `Neighbourhood` are as hot as the misfit that is still to be gained. So they
 begin as a broad, cautious descent, and end as draws from the posterior at 1.2 times its width.
@@ -30,13 +29,11 @@ EXPLORING_SHARE, MAX_DESCENTS = 0.6, 3
 DOUBTING_SHARE = 0.85  # In its place, while the best run misses the data.
 FRESH_SHARE = 0.3  # Of those runs, which are drawn from the prior as new starts.
 EARLY_SHARE, EARLY_SPAN = 0.4, 0.4  # Of a round, and of the times, while the data are missed.
-SETTLED_ERROR = (
-    0.3  # Squared, in units of the noise. At a tenth of it, exploring has its share.
-)
+# Squared, in units of the noise. At a tenth of it, exploring has its share.
+SETTLED_ERROR = 0.3
 RADIUS = 0.5  # Of a valley, in the prior's sd for each parameter.
-DISTINCT = (
-    10.0  # Squared residuals for each parameter, by which another valley's outputs differ.
-)
+# Squared residuals for each parameter, by which another valley's outputs differ.
+DISTINCT = 10.0
 NUM_BELIEF_DRAWS = 60
 
 

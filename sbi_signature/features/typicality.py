@@ -122,9 +122,7 @@ class Typicality:
         return f"trial {trial}: " * (len(series) > 1) + "; ".join(said)
 
     def texture(self, series: SeriesBatch) -> str | None:
-        """Whether it is rougher or smoother, if nothing else parts the oddest trial from some
-        run.
-        """
+        """Rougher or smoother, if nothing else parts the oddest trial from some run."""
         scores, values, _ = self._measure(series)
         trial = int(scores.max(1).argmax())
         channel = int(scores[trial, :-1].argmax()) // 3

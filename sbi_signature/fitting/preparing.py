@@ -227,9 +227,9 @@ def _check_design(valid: np.ndarray, names: Names) -> None:
         )
     if (fixed := np.ptp(valid, axis=0) == 0).any():
         raise ValueError(
-            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the "
-            "same in every simulation, so "
-            "nothing can be learned about it. Vary it, or drop it from theta and the prior."
+            f"{label_parameters(names, len(fixed))[np.argmax(fixed)]} is fixed: the same in "
+            "every simulation, so nothing can be learned about it. Vary it, or drop it from "
+            "theta and the prior."
         )
 
 

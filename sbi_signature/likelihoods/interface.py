@@ -53,9 +53,7 @@ class Likelihood(Protocol):
 
 
 class CrossFit(NamedTuple):
-    """A likelihood fitted to all runs, and one fitted without each fold: by default
-    `Runs.folds`.
-    """
+    """A likelihood of all runs, and one without each of `folds`, or of `Runs.folds`."""
 
     model: Likelihood
     without_fold: list[Likelihood]

@@ -181,9 +181,8 @@ def by_channel(noise: Any, measured: Measured) -> list[Form | str]:
             )
             raise (UnmatchedError if may_fit else ValueError)(
                 f"noise has {len(noise)} values, but the series have {len(channels)} "
-                "channel(s) "
-                f"of values, in {measured.num_rows} rows. Pass one number, one for each "
-                "channel, or error bars in the shape of x_o."
+                f"channel(s) of values, in {measured.num_rows} rows. Pass one number, one for "
+                "each channel, or error bars in the shape of x_o."
             )
     else:
         stated = [noise] * len(channels)

@@ -60,6 +60,10 @@ class Canvas:
         return cls(whole, tuple(labels), clock, unit, observed, sources)
 
     @property
+    def size(self) -> int:
+        return len(self.clock) * len(self.names)
+
+    @property
     def times(self) -> np.ndarray:
         return as_times(self.clock, self.unit)
 

@@ -1,5 +1,4 @@
-"""Hamiltonian Monte Carlo on many chains at once, for posteriors that importance sampling
-misses.
+"""Hamiltonian Monte Carlo on many chains at once, for where importance sampling fails.
 
 The chains' own covariance is the metric, and their acceptance sets the step.
 """

@@ -18,10 +18,7 @@ Potential = Callable[[Tensor], Tensor]
 
 MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
 BLUR, NUM_BLURRED_STAGES = 0.01, 8  # Most posteriors are found within these stages.
-HINTED_SIZE, NUM_HINTED_STAGES = (
-    10_000,
-    4,
-)  # From hints, a few small stages show what is possible.
+HINTED_SIZE, NUM_HINTED_STAGES = 10_000, 4  # From hints, a few small stages show the rate.
 ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
 
 

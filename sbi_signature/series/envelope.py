@@ -56,11 +56,10 @@ class Envelope:
         shortest, longest = self.lengths
         if batch.lengths.min() < shortest:
             raise ValueError(
-                f"x_o has {batch.lengths.min()} steps, but every simulation has at "
-                f"least {shortest}. If x_o covers only the start of their span: {FIX} If it "
-                "was "
-                "sampled at another rate, cropping would give a wrong posterior: resample the "
-                "simulations to its times, or give both a time with time_channel."
+                f"x_o has {batch.lengths.min()} steps, but every simulation has at least "
+                f"{shortest}. If x_o covers only the start of their span: {FIX} If it was "
+                "sampled at another rate, cropping would give a wrong posterior: resample "
+                "the simulations to its times, or give both a time with time_channel."
             )
         if batch.lengths.max() > longest + (longest - shortest) // 4:
             raise ValueError(

@@ -1,6 +1,8 @@
 import dataclasses
+import gzip
 import io
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -69,6 +71,27 @@ def test_version_2_files_still_give_their_values(name):
     assert "too high" in estimator.caveats.about(
         1000 * x[:1].abs() + 50, estimator.embedding_net_x
     )
+
+
+@pytest.mark.parametrize("name", ["deterministic", "inferred", "steps", "summaries"])
+def test_version_3_files_still_give_their_values(name):
+    recorded = np.load(FIXTURES / "v3_values.npz")
+    estimator = sbi_signature.load(FIXTURES / f"v3_{name}.sbisig", lambda x: x[:, 9] - x[:, 2])
+    values = estimator(*(torch.tensor(recorded[f"{name}_{k}"]) for k in ("theta", "x")))
+    np.testing.assert_allclose(values, recorded[name], atol=0.02, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_calibration_with_version_1_of_a_study_opens_whole():
+    recorded = np.load(FIXTURES / "v3_values.npz")
+    with gzip.open(FIXTURES / "v3_calibration.pkl.gz") as file:
+        result = pickle.load(file)
+    potential = result.posterior.potential(result.samples[:4])
+    np.testing.assert_allclose(potential, recorded["calibration"], atol=0.02)
+    forecast = result.predict(noise=False).samples.mean(0)
+    np.testing.assert_allclose(forecast, recorded["calibration_forecast"], rtol=0.02)
+    assert list(result.summary().noise) == ["count"]
+    assert result.inference.train().caveats.decisions.is_deterministic
 
 
 def test_a_failed_save_keeps_the_old_file(saved, ou_estimator):

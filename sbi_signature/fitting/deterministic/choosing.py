@@ -38,8 +38,7 @@ def emulator_may_serve(problem: Problem) -> bool:
 def as_deterministic(
     problem: Problem, comparison: Comparison, is_targeted: bool, is_auto: bool
 ) -> tuple[Problem, Noise] | None:
-    """The problem of the runs near `x_o`, and the noise that is left. None if the runs are
-    noisy.
+    """The problem of the runs near `x_o`, with its noise. None if the runs are noisy.
 
     Unless twins show the output to be smooth, the emulator must foretell nearly all of the
     nearer half of the runs with an error that is negligible beside the noise.

@@ -54,9 +54,7 @@ def judge(near: Neighbourhood) -> Verdict:
 
 
 def _misses(comparison: Comparison) -> tuple[tuple[int, np.ndarray], ...]:
-    """Residuals that are too large for their noise, or that follow each other where it does
-    not.
-    """
+    """Where the residuals are too large for the noise, or have a memory that it lacks."""
     noise, found = comparison.noise, list[tuple[int, np.ndarray]]()
     residuals = comparison.residuals(comparison.space(comparison.curve), True).numpy()
     cells = torch.cat([block.cells for block in noise.blocks]).numpy()

@@ -19,10 +19,7 @@ from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.scaling import grains
 
 RATES = (0.5, 0.8, 0.95)
-MAX_PAST_VALUES, NUM_RECENT = (
-    8,
-    2,
-)  # The former enter linearly, and the latter steps in any way.
+MAX_PAST_VALUES, NUM_RECENT = 8, 2
 MAX_VALUES = 500  # Of one series, that are scored. A longer one gives evenly spread steps.
 STRAIGHT = 30.0  # In spreads: where a linear scale starts to bend.
 BEND_GRAINS = 3.0
