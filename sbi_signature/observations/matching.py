@@ -21,6 +21,7 @@ class Match(NamedTuple):
         assumed: What was taken for granted in laying it on the runs, if anything was.
         span: Its first and last time, in words.
         num_rows: Of the table that it came in.
+        empty: Its series that hold no value at all.
     """
 
     observation: Observation
@@ -29,6 +30,7 @@ class Match(NamedTuple):
     assumed: str
     span: str
     num_rows: int
+    empty: tuple[str, ...]
 
 
 def match(
@@ -52,7 +54,9 @@ def match(
     if not is_vector:
         _refuse_unlabelled_series(ours, theirs, vocabulary, channels, clock, run.is_plain)
     observation, assumed, span = place(trials, theirs, vocabulary, channels, clock, is_vector)
-    return Match(observation, is_named, left_out, assumed, span, len(ours))
+    used = {(one.quantity, one.labels) for one in observation.channels}
+    empty = tuple(one.name for one in channels if (one.quantity, one.labels) not in used)
+    return Match(observation, is_named, left_out, assumed, span, len(ours), empty)
 
 
 def _is_long(x_o: Frame, run: Frame) -> bool:

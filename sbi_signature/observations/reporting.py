@@ -17,6 +17,7 @@ def matched_in_words(match: Match) -> str:
     channels = _listed(names) if match.is_named else f"{len(names)} channel(s)"
     trials = f" in {len(observation.values)} trials" * (len(observation.values) > 1)
     left_out = f" Left out of x_o: {_listed(match.left_out)}." * bool(match.left_out)
+    left_out += f" Empty in x_o: {_listed(match.empty)}." * bool(match.empty)
     count = observation.is_measured.sum()
     return f"Used {count} values of {channels}{trials}, from {match.span}.{left_out}"
 

@@ -293,6 +293,8 @@ def describe_invalid(has_nan: np.ndarray, has_inf: np.ndarray, too_short: np.nda
 def raw_observations(x_o: Any) -> list[RawSeries]:
     """Tables and ragged lists as a series each. Any other array stays one piece."""
     if (columns := columns_of(x_o)) is not None:
+        if getattr(x_o, "shape", (1,))[0] == 0:
+            raise ValueError("x_o has no rows. If it was read from a file, check that file.")
         has_trials = np.ndim(columns[-1].values) == 2
         series = (
             reading.read_table(columns, "x_o")[0]

@@ -282,3 +282,9 @@ def test_a_fit_saves_and_pickles_with_its_observation(tmp_path):
     again = pickle.loads(pickle.dumps(inference))
     again.train()
     assert torch.equal(again.build_posterior().potential(points), values)
+
+
+def test_an_empty_column_is_named_and_an_empty_table_is_refused():
+    assert "Empty in x_o: 'b'" in selection(WIDE.assign(b=np.nan), WIDE).matched
+    with pytest.raises(ValueError, match="no rows"):
+        SignatuRE(PRIOR, x_o=WIDE[:0])
