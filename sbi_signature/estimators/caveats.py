@@ -23,9 +23,8 @@ UNLIKE = (
     'right, widen the prior, or train with SignatuRE(prior, x_o=x_o, noise="infer").'
 )
 TEXTURE = (
-    "x_o is unlike the simulations, so do not trust its posterior. It is only {} than they "
-    "are: "
-    '{}. If the instrument adds noise, say so with noise=, as a size or as "infer". If it or '
+    "x_o is unlike the simulations, so do not trust its posterior. It is only {}. "
+    'If the instrument adds noise, say so with noise=, as a size or as "infer". If it or '
     "your analysis filters the signal, put the same filter in the simulator."
 )
 MAX_NAMED = 30
@@ -71,8 +70,8 @@ class Caveats:
             and (complaint or model.is_at_edge(encoder(x)))
         ):
             return ELSEWHERE.format(f": {complaint}" if complaint else "")
-        if complaint and (texture := self.typicality.texture(series)):
-            return TEXTURE.format(texture, complaint)
+        if complaint and (texture := self.typicality.texture(series, encoder.format.label)):
+            return TEXTURE.format(texture)
         return complaint and UNLIKE.format(complaint)
 
 

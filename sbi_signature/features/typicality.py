@@ -121,7 +121,7 @@ class Typicality:
         ]
         return f"trial {trial}: " * (len(series) > 1) + "; ".join(said)
 
-    def texture(self, series: SeriesBatch) -> str | None:
+    def texture(self, series: SeriesBatch, label: Callable[[int], str]) -> str | None:
         """Rougher or smoother, if nothing else parts the oddest trial from some run."""
         scores, values, _ = self._measure(series)
         trial = int(scores.max(1).argmax())
@@ -136,13 +136,10 @@ class Typicality:
         ):
             return None
         excess = np.median(alike[:, is_rough], 0)
-        return (
-            None
-            if np.abs(excess).max() < SIMILAR
-            else "rougher"
-            if excess.sum() > 0
-            else "smoother"
-        )
+        if np.abs(excess).max() < SIMILAR:
+            return None
+        way = "rougher" if excess.sum() > 0 else "smoother"
+        return f"{way} than they are, in {label(channel)}"
 
     def _describe(self, values: np.ndarray, residuals: np.ndarray, channel: int) -> str:
         gaps = (

@@ -138,6 +138,16 @@ def test_the_simulators_own_noise_adds_to_the_measurements():
     assert_exact(result.samples, stats.norm.logpdf(x_o, ON_GRID, 8**0.5).sum(1), 0.5, 0.25)
 
 
+@pytest.mark.parametrize("own_sd", [0, 2])
+def test_crowded_runs_show_whether_the_simulator_has_noise(own_sd):
+    rng = np.random.default_rng(0)
+    theta = rng.normal([50, 0.7], [1, 0.02], (100, 2))
+    x = rng.normal(decay({"height": theta[:, :1], "rate": theta[:, 1:]}), own_sd)
+    inference = SignatuRE(PRIOR, x_o=CLEAN + 2 * SHOCKS, noise="infer", **QUIET)
+    estimator = inference.append_simulations(theta, x).train()
+    assert estimator.caveats.decisions.is_deterministic == (own_sd == 0)
+
+
 def test_both_of_two_mirrored_valleys_are_kept():
     prior = PRIOR | {"height": stats.uniform(-100, 200)}
     mirrored = lambda theta: np.abs(decay(theta))  # noqa: E731

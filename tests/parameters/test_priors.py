@@ -93,12 +93,15 @@ def test_awkward_priors_work_under_the_default_sampler(name):
 def test_whole_numbers_get_their_exact_masses():
     theta = torch.poisson(torch.full((300, 1), 3.0))
     inference, _ = fit(stats.poisson(3), theta, noisy_level(0.3 * theta))
-    x_o, counts = noisy_level(torch.tensor([[0.9]]))[0], torch.arange(12.0)
-    exact = (
-        D.Normal(0.3 * counts, 1).log_prob(x_o).sum(0) + D.Poisson(3.0).log_prob(counts)
-    ).softmax(0)
-    samples = inference.build_posterior(sample_with="importance").sample((4000,), x=x_o)
-    assert ((samples == counts).float().mean(0) - exact).abs().sum() / 2 < 0.12
+    posterior, counts = inference.build_posterior(sample_with="importance"), torch.arange(12.0)
+    distances = []
+    for x_o in noisy_level(0.3 * torch.arange(1.0, 7)[:, None]):
+        exact = (
+            D.Normal(0.3 * counts, 1).log_prob(x_o).sum(0) + D.Poisson(3.0).log_prob(counts)
+        ).softmax(0)
+        shares = (posterior.sample((4000,), x=x_o) == counts).float().mean(0)
+        distances.append(float((shares - exact).abs().sum()) / 2)
+    assert sum(distances) / len(distances) < 0.12
 
 
 @pytest.mark.parametrize(

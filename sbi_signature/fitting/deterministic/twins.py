@@ -16,6 +16,7 @@ NUDGE = 3e-4  # The same. Six digits of theta can still tell the two apart.
 STEEPER = 300.0  # Squared: a slope may be so much steeper than the chords to other runs.
 INVISIBLE = 1e-5  # Of the squared misfit. A gap under it is rounding, or a solver's tolerance.
 NEGLIGIBLE = 0.05  # Of the noise's variance: own noise that an emulator's error can stand for.
+ALIKE = 0.1  # Two sums of squared noise seldom differ by more.
 MAX_COMPARED = 2000
 
 
@@ -41,8 +42,28 @@ def find_twins(comparison: Comparison) -> Twins | None:
         if (gaps[others] > 0).any():  # An outcome that many theta give exactly hides any noise.
             expected = (gaps / apart.square())[others].max() * apart[second] ** 2
             is_smooth = gaps[second] <= max(STEEPER * expected, INVISIBLE * misfits[0])
+            if is_smooth and gaps[second] > NEGLIGIBLE * comparison.num_values:
+                is_smooth = not _is_like_the_scatter(z, targets, first, second)
             found.append(Twins(float(gaps[second]), bool(is_smooth)))
     return max(found, default=None)
+
+
+def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
+    """Whether a gap is the scatter of the nearest runs about a plane, and not its slope.
+
+    Among crowded runs, noise makes the chords to the neighbours steep as well.
+    """
+    size, offsets = z.shape[1], z - z[first]
+    order = offsets.norm(dim=1).argsort()
+    near = order[(order != first) & (order != second)][: 2 * size + 6]
+    if (freedom := len(near) - size - 1) < 3:
+        return False
+    design = torch.nn.functional.pad(offsets[near], (0, 1), value=1)
+    plane = torch.linalg.pinv(design) @ targets[near]
+    scatter = (targets[near] - design @ plane).square().sum() / freedom
+    gap = targets[second] - targets[first]
+    unexplained = (gap - offsets[second] @ plane[:-1]).square().sum()
+    return bool(gap.square().sum() > ALIKE * 2 * scatter and unexplained > ALIKE * gap @ gap)
 
 
 def may_search(comparison: Comparison, twins: Twins | None, is_stated: bool) -> bool:
