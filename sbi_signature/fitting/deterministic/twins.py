@@ -41,10 +41,10 @@ def find_twins(comparison: Comparison) -> Twins | None:
         others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
         if (gaps[others] > 0).any():  # An outcome that many theta give exactly hides any noise.
             expected = (gaps / apart.square())[others].max() * apart[second] ** 2
-            is_smooth = gaps[second] <= max(STEEPER * expected, INVISIBLE * misfits[0])
+            is_smooth = bool(gaps[second] <= max(STEEPER * expected, INVISIBLE * misfits[0]))
             if is_smooth and gaps[second] > NEGLIGIBLE * comparison.num_values:
                 is_smooth = not _is_like_the_scatter(z, targets, first, second)
-            found.append(Twins(float(gaps[second]), bool(is_smooth)))
+            found.append(Twins(float(gaps[second]), is_smooth))
     return max(found, default=None)
 
 
