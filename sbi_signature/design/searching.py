@@ -2,8 +2,8 @@
 
 The draws of a `Neighbourhood` are as hot as the misfit that is still to be gained. So they
 begin as a broad, cautious descent, and end as draws from the posterior at 1.2 times its width.
-Runs that the best valley no longer needs go to the best runs elsewhere, which may lead to a
-deeper one.
+Runs that the best valley's middle no longer needs go to its ends, and to the best runs
+elsewhere, which may lead to a deeper one.
 
 Until some run fits, a part of each round descends on the first part of the data alone. A cycle
 with the wrong period is a valley for the whole series, but not for its start.
@@ -28,6 +28,9 @@ CAUTION_DECADES = 2.0  # A round's caution runs from 1 down. Bold draws push the
 EXPLORING_SHARE, MAX_DESCENTS = 0.6, 3
 DOUBTING_SHARE = 0.85  # In its place, while the best run misses the data.
 FRESH_SHARE = 0.3  # Of those runs, which are drawn from the prior as new starts.
+OUTWARD_SHARE = 0.7  # Of those runs, which go to the best valley's ends once it fits.
+OUTWARD_SPREAD, NUM_TRIES = 2.0, 6
+DOUBT = 10.0  # A misfit of this many times the emulator's squared error may be its own fault.
 EARLY_SHARE, EARLY_SPAN = 0.4, 0.4  # Of a round, and of the times, while the data are missed.
 # Squared, in units of the noise. At a tenth of it, exploring has its share.
 SETTLED_ERROR = 0.3
@@ -41,6 +44,7 @@ class Shares(NamedTuple):
     """How many of a round's runs go where."""
 
     here: int
+    outwards: int
     early: int
     elsewhere: int
     fresh: int
@@ -73,6 +77,7 @@ def search(
         _descend(near, heat, shares.here, rng)
         if is_descending
         else _sample(near, shares.here, rng),
+        _push_outwards(near, shares.outwards, rng),
         *run_tasks(descend, zip(jobs, rng.spawn(len(jobs)), strict=True)),
     ]
     theta = _inside(comparison, prior, torch.cat(v), comparison.v[best])
@@ -99,8 +104,9 @@ def _shares(
         for share in (EARLY_SHARE * (not is_plausible), spare)
     )
     away = max(away - early, 0)
-    fresh = rng.binomial(away, FRESH_SHARE)
-    return Shares(count - early - away, early, away - fresh, fresh)
+    outwards = rng.binomial(away, OUTWARD_SHARE * (is_plausible and heat <= near.coolest))
+    fresh = rng.binomial(away - outwards, FRESH_SHARE)
+    return Shares(count - early - away, outwards, early, away - outwards - fresh, fresh)
 
 
 def _heat(near: Neighbourhood, centre: int) -> float:
@@ -122,6 +128,22 @@ def _descend(near: Neighbourhood, heat: float, count: int, rng: np.random.Genera
 def _sample(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
     caution = torch.from_numpy(10 ** (-CAUTION_DECADES * rng.random(count)))
     return near.draw(near.good_starts(count, rng), 0 * caution + FINAL_HEAT, caution, True, rng)
+
+
+def _push_outwards(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
+    """Each is the least known of a few wide draws, among those that may yet fit.
+
+    Plain draws seldom reach the end of a ridge, and the posterior stops where the runs do.
+    """
+    if not count:
+        return near.comparison.v[:0]
+    starts = near.good_starts(count * NUM_TRIES, rng)
+    heat = torch.full_like(starts[:, 0], FINAL_HEAT)
+    v = near.draw(starts, heat, 0 * heat, True, rng, OUTWARD_SPREAD)
+    errors, usual = near.error * near.outputs(v)[1], 3 * v.shape[1] + 6
+    excess = near.misfits(v, True) - near.comparison.misfits(True).min() - usual
+    merits = torch.where(excess < DOUBT * errors, errors, -excess).view(count, NUM_TRIES)
+    return v.view(count, NUM_TRIES, -1)[torch.arange(count), merits.argmax(1)]
 
 
 def _other_valleys(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-NUM_STEPS, STEP = 12, 1e-4  # The second is that of the finite differences.
+NUM_STEPS, STEP = 24, 1e-4  # The second is that of the finite differences.
 DAMPINGS = torch.tensor(
     [0.03, 0.3, 3, 30, 1000], dtype=torch.float64
 )  # All tried at each step.

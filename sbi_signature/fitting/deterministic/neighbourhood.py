@@ -78,12 +78,17 @@ class Neighbourhood:
         caution: Tensor,
         is_exact: bool,
         rng: np.random.Generator,
+        spread: float = 1.0,
     ) -> Tensor:
-        """One v for each start `(n, P)`, each with its own heat T and caution."""
+        """One v for each start `(n, P)`, with its own heat T and caution.
+
+        v_0 has that spread.
+        """
         nudges, centres = torch.from_numpy(rng.normal(size=(2, *starts.shape)))
         shocks = torch.from_numpy(rng.normal(size=(len(starts), 1, self.comparison.num_values)))
         shocks *= heat.sqrt()[:, None, None]
-        return self._solve(starts + 1e-3 * nudges, centres, shocks, heat, caution, is_exact)
+        starts, centres = starts + 1e-3 * nudges, spread * centres
+        return self._solve(starts, centres, shocks, heat, caution, is_exact)
 
     def _solve(
         self,
