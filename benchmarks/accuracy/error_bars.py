@@ -86,7 +86,7 @@ STUDIES = {
         ]
         + [{"problem": "fifty", "runs": 1000, "seed": 100}],
     ),
-    "coverage": Study.over(coverage, problem=["wide", "bent", "failing"], seed=range(100, 114)),
+    "coverage": Study.over(coverage, problem=["wide", "bent", "failing"], seed=range(200, 220)),
     "length": Study.over(length, values=[500, 5000], seed=REPORT_SEEDS[:2]),
 }
 

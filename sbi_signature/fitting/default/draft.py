@@ -14,6 +14,7 @@ from sbi_signature.fitting.default.forward import fit_forward
 from sbi_signature.fitting.default.locator import Location, Locator
 from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.model import DefaultModel
+from sbi_signature.fitting.default.sparsity import UsualDistances
 from sbi_signature.fitting.default.student import fit_student
 from sbi_signature.fitting.default.trials import fit_trial_model
 from sbi_signature.fitting.interface import TrainingSet
@@ -84,7 +85,10 @@ def first_draft(
     base = fit_student(location, z, marginal, contrasts)
     normalisers = contrasts.others.float(), marginal.flattened(0.0)
     trials = fit_trial_model(z[:MAX_ROWS], location.centre[:MAX_ROWS], data.groups[:MAX_ROWS])
-    model = DefaultModel(bank, scores, locator, base, None, None, *normalisers, trials)
+    distances = UsualDistances.of(location.likeness)
+    model = DefaultModel(
+        bank, scores, locator, base, None, None, *normalisers, trials, distances
+    )
     few = contrasts.head(MAX_ROWS, NUM_CONTRASTS)
     location = Location(*(part[:MAX_ROWS] for part in location))
     weights = locator.member_weights.round(3).tolist()

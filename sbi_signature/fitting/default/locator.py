@@ -11,8 +11,6 @@ which join into one normal with the centre c(x) and the covariance Σ(x).
 2. Regress it once more, with kernels on s(x) and with the parameters before it as
    regressors. This gives m_j and b_j.
 3. Regress the log of the squared errors, for log v_j.
-4. Widen it for a series that lies further from the runs than most do. The few runs of a rare
-   regime cannot show how wrong the regressions are there.
 
 Every stage is fed the held-out predictions of the stages before it.
 """
@@ -41,17 +39,19 @@ MIN_EVIDENCE = 2.0
 NUM_REFINING_STEPS = 2  # For a second pass, which starts where the first ended.
 # Squared errors are so noisy that fewer runs would overfit a richer model of them.
 LANDMARKS_FOR_FINE_SPREAD = 400
-NUM_NEIGHBOURS, USUAL_SHARE = 20, 0.85  # Of the runs, whose posteriors are not widened.
-ISOLATION_MARGIN = 0.1  # In squared typical distances. Ordinary tails stay within it.
-WIDENING, MAX_WIDENING = 4.0, 3.0  # For each such unit beyond the margin, and in all.
 
 
 class Location(NamedTuple):
-    """z is about N(centre, (whitening' whitening)⁻¹). `similarity` is a kernel table."""
+    """z is about N(centre, (whitening' whitening)⁻¹).
+
+    `similarity` is a kernel table of the series and their summaries, and `likeness` one of the
+    series alone.
+    """
 
     centre: np.ndarray
     whitening: np.ndarray
     similarity: np.ndarray
+    likeness: np.ndarray
 
 
 @saved("Conditional")
@@ -75,7 +75,6 @@ class Locator:
         member_weights: The share of each member of the bank in the summaries.
         landmark_summaries: `(m, S)`, held out.
         landmark_errors: `(m, informed)`, of those summaries.
-        usual_isolation: Beyond it, a series' posterior is widened.
     """
 
     informed: tuple[int, ...]
@@ -84,7 +83,6 @@ class Locator:
     landmark_summaries: np.ndarray
     landmark_errors: np.ndarray
     conditionals: tuple[Conditional, ...]
-    usual_isolation: float = np.inf
 
     def __call__(self, inputs: Inputs) -> Location:
         summaries = np.stack([regression(inputs) for regression in self.summaries], 1)
@@ -159,11 +157,6 @@ class _Context:
         ]
         return self.inputs.extended(tables, z[:, :index], errors)
 
-    def isolation(self) -> np.ndarray:
-        """How far one must go from each series to pass enough runs to show a spread."""
-        count = min(NUM_NEIGHBOURS, self.series.shape[1] // 4)
-        return -np.log(np.partition(self.series, -count - 1, 1)[:, -count - 1].clip(max=0.999))
-
     def locate(
         self,
         conditionals: tuple[Conditional, ...],
@@ -179,12 +172,9 @@ class _Context:
             varying = table @ (mean.dual[:, None] * self.locator.landmark_errors[:, :index])
             lower[:, index, :index] = -varying - mean.slopes[-2 * index :].reshape(2, -1).sum(0)
         centre = at + np.linalg.solve(lower, (means - at)[..., None])[..., 0]
-        excess = (self.isolation() - self.locator.usual_isolation - ISOLATION_MARGIN).clip(0)
-        spreads = (
-            np.exp(log_variances / 2) * (1 + WIDENING * excess).clip(max=MAX_WIDENING)[:, None]
-        )
-        whitening = lower / spreads[..., None]
-        return Location(centre, whitening, (self.broad + self.narrow + self.series) / 3)
+        whitening = lower / np.exp(log_variances / 2)[..., None]
+        similarity = (self.broad + self.narrow + self.series) / 3
+        return Location(centre, whitening, similarity, self.series)
 
 
 def fit_locator(
@@ -235,8 +225,7 @@ def fit_locator(
         for mean, spread in zip(means, spreads, strict=True)
     )
     held_out = (np.stack([fit.held_out for fit in part], 1) for part in (means, spreads))
-    usual = float(np.quantile(context.isolation(), USUAL_SHARE))
-    context.locator = replace(context.locator, conditionals=conditionals, usual_isolation=usual)
+    context.locator = replace(context.locator, conditionals=conditionals)
     return context.locator, context.locate(conditionals, z, *held_out)
 
 

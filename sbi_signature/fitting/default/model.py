@@ -1,10 +1,11 @@
 """The ratio that the locator and its refinements give.
 
-    log r_0(z, x) = (1 - s) base(z, x) + s log p(c(x) | z) + φ(x)' W ψ(z) - log Z(x)
+    log r_0(z, x) = α(x) [(1 - s) base(z, x) + s log p(c(x) | z) + φ(x)' W ψ(z)] - log Z(x)
 
 z is θ standardised, and c(x) is the centre that `locator.py` gives its posterior. The base is
 in `student.py`, p and its share s in `forward.py`, and the third term in `all_pairs.py`.
-Z(x) is the mean of the rest over the design's z.
+α is 1 unless few runs are like x, as `sparsity.py` tells. Z(x) is the mean of the rest over the
+design's z.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from sbi_signature.fitting.default.all_pairs import Correction
 from sbi_signature.fitting.default.forward import ForwardModel
 from sbi_signature.fitting.default.locator import Location, Locator
 from sbi_signature.fitting.default.marginal import Marginal
+from sbi_signature.fitting.default.sparsity import UsualDistances
 from sbi_signature.fitting.default.student import StudentRatio
 from sbi_signature.fitting.default.trials import TrialModel, pool_trials
 from sbi_signature.parameters.scores import NormalScores
@@ -35,8 +37,8 @@ RATIOS_SHARE = 0.3  # For several trials, the ratios' weight beside the model of
 class DefaultModel:
     """log r = blend of base and forward + correction, normalised over `contrasts`.
 
-    A series' code holds its centre, its whitening matrix, the correction's
-    coefficients and the normalising constant.
+    A series' code holds the normalising constant, its centre, its whitening matrix, the
+    correction's coefficients and α. Fits before format 3 have no α.
     """
 
     bank: KernelBank
@@ -48,6 +50,7 @@ class DefaultModel:
     contrasts: Tensor
     marginal: Marginal
     trials: TrialModel | None = None
+    distances: UsualDistances | None = None
 
     def encode(self, series: SeriesBatch) -> Tensor:
         def encode_chunk(row: int) -> Tensor:
@@ -71,7 +74,9 @@ class DefaultModel:
         return self._log_ratio(z[..., self.locator.informed], codes)
 
     def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
-        size = z.shape[-1]
+        size, trust = z.shape[-1], torch.ones(())
+        if self.distances is not None:
+            codes, trust = codes[:, :-1], codes[:, -1:]
         constant, centre, whitening, coefficients = codes.tensor_split(
             (1, 1 + size, 1 + size + size**2), 1
         )
@@ -80,7 +85,7 @@ class DefaultModel:
             log_ratio = log_ratio.lerp(self.forward(z, centre), self.forward.share)
         if self.correction is not None:
             log_ratio = log_ratio + self.correction(z, coefficients)
-        return log_ratio + constant
+        return trust * log_ratio + constant
 
     def _encode(self, location: Location) -> Tensor:
         centre = torch.from_numpy(location.centre)
@@ -89,6 +94,10 @@ class DefaultModel:
         parts = [log_peak[:, None], centre, whitening.flatten(1)]
         if self.correction is not None:
             parts.append(self.correction.coefficients(location.similarity))
+        trust = torch.ones_like(log_peak)
+        if self.distances is not None:
+            trust = self.distances.trust(location.likeness)
+            parts.append(trust[:, None])
         codes = torch.cat(parts, 1)
         log_sums = [
             self._log_ratio(z[None].double(), codes).logsumexp(1)
@@ -96,11 +105,13 @@ class DefaultModel:
         ]
         sampled = torch.stack(log_sums).logsumexp(0) - np.log(len(self.contrasts))
         # A posterior too sharp to hold many contrasts is integrated at its centre.
-        log_volume = self.marginal.log_prob(centre) - log_peak
+        log_volume = (
+            self.marginal.log_prob(centre) - log_peak - trust.log() * centre.shape[1] / 2
+        )
         analytic = self._log_ratio(centre[:, None], codes)[:, 0] + log_volume
-        trust = log_volume + np.log(len(self.contrasts) / 3)
+        plenty = log_volume + np.log(len(self.contrasts) / 3)
         logsigmoid = torch.nn.functional.logsigmoid
-        codes[:, 0] -= (sampled + logsigmoid(2 * trust)).logaddexp(
-            analytic + logsigmoid(-2 * trust)
+        codes[:, 0] -= (sampled + logsigmoid(2 * plenty)).logaddexp(
+            analytic + logsigmoid(-2 * plenty)
         )
         return codes

@@ -1,26 +1,62 @@
-"""Trust the likelihoods less for a series that few runs are like.
+"""Trust a fit less for a series that few runs are like.
 
-They are smooth in z, so they carry the common regime into a rare one, and are sharp and wrong
-there. With d a series' isolation and d_0 the usual one, their weights are multiplied by
+The few runs of a rare regime cannot show how wrong the regressions are there. So the log ratio
+is multiplied by
+
+    α = Π_k (1 + max(d_k - high_k, 0) / (high_k - low_k))^-¼,
+
+where d_k is the distance to the k-th nearest run, for k = 2 and 20, and most runs have one
+between low_k and high_k. That makes the posterior wider, and above all its tails heavier.
+
+The likelihoods are smooth in z, so they carry the common regime into a rare one, and are sharp
+and wrong there. With d a series' isolation and d_0 the usual one, their weights are multiplied
+by
 
     β = (1 + slope max(d / d_0 - 1, 0))⁻².
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_signature.features.typicality import Typicality
-from sbi_signature.likelihoods.interface import Runs
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
 USUAL_SHARE = 0.85  # Of the runs, which keep their full weights.
-SLOPES, MAX_WIDENING = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0), 4.0
-BENEFIT_OF_DOUBT = 1.5  # Nats over all runs. A dozen cannot show that caution is needless.
+MAX_WIDENING = 4.0
+RANKS, POWER = (2, 20), 0.25  # A series may lie beyond all runs, or among too few.
+FINEST = 1e-4  # In squared typical distances. The kernel tables hold no more.
+
+
+@saved("UsualDistances")
+@dataclass(frozen=True)
+class UsualDistances:
+    """From a run to its neighbours of each rank."""
+
+    ranks: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, likeness: np.ndarray) -> "UsualDistances":
+        """From the runs' kernel table, in which each is its own nearest."""
+        ranks = np.minimum(RANKS, max(likeness.shape[1] // 4, 1))
+        distances = _distances(likeness[: likeness.shape[1]], ranks + 1)
+        return cls(ranks, *np.quantile(distances, [1 - USUAL_SHARE, USUAL_SHARE], 0))
+
+    def trust(self, likeness: np.ndarray) -> Tensor:
+        """α, `(n,)`."""
+        excess = (_distances(likeness, self.ranks) - self.high).clip(0)
+        return torch.from_numpy(
+            (1 + excess / (self.high - self.low + FINEST)).prod(1) ** -POWER
+        )
+
+
+def _distances(likeness: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    return -np.log(np.sort(likeness, 1)[:, -ranks].astype(float).clip(max=1))
 
 
 @saved("Sparsity")
@@ -30,6 +66,15 @@ class Sparsity:
     usual: float
     slope: float
 
+    @classmethod
+    def of(cls, series: SeriesBatch, groups: np.ndarray) -> tuple["Sparsity", np.ndarray]:
+        """With no slope yet, and the isolation of these runs."""
+        typicality = Typicality.of(series, groups)
+        isolation = typicality.isolation(series)
+        return cls(
+            typicality, float(np.quantile(isolation, USUAL_SHARE)) + 1e-9, 0.0
+        ), isolation
+
     def __call__(self, series: SeriesBatch) -> Tensor:
         """β, `(n,)`."""
         return self.trust(self.typicality.isolation(series))
@@ -37,20 +82,3 @@ class Sparsity:
     def trust(self, isolation: np.ndarray) -> Tensor:
         widening = 1 + self.slope * (isolation / self.usual - 1).clip(0)
         return torch.from_numpy(widening.clip(max=MAX_WIDENING) ** -2.0)
-
-
-def fit_sparsity(runs: Runs, count: int, loss: Callable[[Tensor], float]) -> Sparsity | None:
-    """The steepest slope that the first `count` runs allow.
-
-    `loss` sums theirs, given each β.
-    """
-    typicality = Typicality.of(runs.series[:count], runs.groups[:count])
-    isolation = typicality.isolation(runs.series[:count])
-    flat = Sparsity(typicality, float(np.quantile(isolation, USUAL_SHARE)) + 1e-9, 0.0)
-    losses = [loss(replace(flat, slope=slope).trust(isolation)) for slope in SLOPES]
-    slope = max(
-        s
-        for s, one in zip(SLOPES, losses, strict=True)
-        if one <= min(losses) + BENEFIT_OF_DOUBT
-    )
-    return replace(flat, slope=slope) if slope else None

@@ -2,7 +2,7 @@
 
     log r(θ, x) = w_0 log r_0(z, x) + β(x) Σ_k w_k log p_k(x | z) - log Z(x)
 
-z is θ standardised, r_0 is the ratio of `model.py`, p_k is likelihood k, and `stacking.py`
+z is θ standardised, r_0 is the ratio of `model.py`, p_k is likelihood k, and `weighing.py`
 chooses the weights w. β is 1 unless few runs are like x. Z(x) is the mean of the rest over the
 design's z, which makes r a ratio.
 """

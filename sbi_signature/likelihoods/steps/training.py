@@ -12,9 +12,9 @@ from sbi_signature.likelihoods.steps.network import StepNetwork
 from sbi_signature.likelihoods.steps.pasts import Pasts
 from sbi_signature.runtime.threads import stop_if_abandoned
 
-MIN_UPDATES, VALUES_PER_UPDATE = 100, 50
-RUNS_PER_BATCH, VALUES_PER_RUN = 80, 12
-RATE, DECAY = 0.03, 100.0
+MIN_UPDATES, VALUES_PER_UPDATE = 100, 25
+RUNS_PER_BATCH, VALUES_PER_RUN = 80, 24
+RATE, DECAY = 0.03, 15.0
 MOMENTUM, MEMORY, UPDATES_PER_BASIS = 0.9, 0.97, 20
 
 
