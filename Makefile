@@ -25,6 +25,7 @@ sbibm: .venv/.sbibm
 	$(BIN)/python -m benchmarks.accuracy.calibration c2st $(ARGS)
 
 notebooks: .venv/.dev
+	$(INSTALL) mesa networkx
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 .venv/.package: pyproject.toml constraints.txt

@@ -17,7 +17,7 @@ from benchmarks.helpers.figures import draw_curves, legend
 from benchmarks.helpers.grid import RESULTS
 
 RIVALS = ["bespoke_resnet", "gru_resnet", "npe_summaries", "npe_cnn"]
-BUDGETS, GAIN = [100, 500, 1000], "information_gain"
+BUDGETS, GAIN = [100, 500], "information_gain"
 ROUNDS = {
     "calibrate": ("calibrate", "#d62728", "o-"),
     "one_round": ("signature, one round", "#d62728", "o:"),

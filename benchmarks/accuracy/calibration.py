@@ -7,18 +7,14 @@ import torch
 from sbi.utils import BoxUniform
 from torch import Tensor
 
-from benchmarks.helpers.common import REPORT_SEEDS, simulate
+from benchmarks.helpers.common import simulate
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.measures import cost
-from benchmarks.helpers.targets import Target, get_target, quick_c2st, sbibm_c2st
-from sbi_signature import SignatuRE, calibrate
-from sbi_signature.tasks import TASK_NAMES, get_task
+from benchmarks.helpers.targets import Target, get_target, sbibm_c2st
+from sbi_signature import calibrate
+from sbi_signature.tasks import get_task
 
 QUIET = {"show_progress_bars": False}
-TABLE = [
-    *[("sir", 100), ("lotka_volterra", 100), ("lynx", 300), ("arma", 300), ("lynx", 1000)],
-    *[("sir", 1000), ("lotka_volterra", 1000), ("bernoulli_glm_raw", 1000)],
-]
 
 
 def run(problem, x_o: Tensor, count: int, seed: int):
@@ -30,7 +26,7 @@ def run(problem, x_o: Tensor, count: int, seed: int):
 
 
 def c2st(task: str, runs: int, seed: int) -> dict:
-    """By sbibm's classifier. For its tasks, the seeds 100 to 109 are its 10 observations."""
+    """By sbibm's classifier. The seeds 100 to 109 stand for its 10 observations."""
     target = get_target(task, seed % 10 + 1)
     with cost() as spent:
         result = run(target, target.x_o, runs, seed)
@@ -49,19 +45,6 @@ def coverage(task: str, seed: int) -> dict:
     return {"coverage": held, "exact mass": mass if problem.has_likelihood else np.nan}
 
 
-def noisy(task: str, seed: int) -> dict:
-    """Quick C2ST at 200 runs: in rounds, and in one round from the prior."""
-    target = get_target(task, 1)
-    inference = SignatuRE(target.prior, seed=seed, **QUIET)
-    inference.append_simulations(*simulate(get_task(task), 200, seed)).train()
-    once = inference.build_posterior(sample_with="importance").sample((2000,), x=target.x_o)
-    rounds = run(target, target.x_o, 200, seed).samples
-    return {
-        "rounds": quick_c2st(rounds, target.reference),
-        "one round": quick_c2st(once, target.reference),
-    }
-
-
 def mirrored(theta: Tensor) -> Tensor:
     """A noisy line, from the second parameter to the square of the first."""
     steps = torch.linspace(0, 1, 25)
@@ -77,16 +60,11 @@ def modes(seed: int) -> dict:
     return {"share": share, "within 0.3 to 0.7": float(0.3 <= share <= 0.7)}
 
 
-def _seeds(task: str) -> range:
-    return range(100, 105 if task in TASK_NAMES else 110)
-
-
 STUDIES = {
-    "c2st": Study(
-        c2st, [{"task": t, "runs": n, "seed": s} for t, n in TABLE for s in _seeds(t)]
+    "c2st": Study.over(
+        c2st, runs=[100, 1000], seed=range(100, 110), task=["sir", "lotka_volterra"]
     ),
     "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 116)),
-    "noisy": Study.over(noisy, task=["ma2", "gse", "arma"], seed=REPORT_SEEDS),
     "modes": Study.over(modes, seed=range(100, 120)),
 }
 

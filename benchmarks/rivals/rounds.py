@@ -20,7 +20,7 @@ from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.summaries import generic_summaries
 from sbi_signature.trainers.tracking import SilentTracker
 
-TASKS = ["sir", "lotka_volterra", "lynx", "arma"]
+TASKS = ["sir", "lotka_volterra"]
 NUM_ROUNDS = 5  # With 10, a network's first round would have 10 runs.
 QUIET = {"tracker": SilentTracker(), "show_progress_bars": False}
 

@@ -16,6 +16,7 @@ import psutil
 import torch
 from sbi.diagnostics import run_sbc
 from sbi.utils import BoxUniform
+from scipy import stats
 
 from benchmarks.helpers.common import simulate
 from benchmarks.helpers.grid import RESULTS, run_grid
@@ -61,17 +62,35 @@ def sample(how: str) -> dict:
     if how == "mcmc_on_summaries":
         x, x_o = OU.summaries(x), OU.summaries(x_o)
     inference.append_simulations(theta, x).train()
-    posterior = inference.build_posterior(sample_with="mcmc" if "mcmc" in how else "importance")
+    sampler = "mcmc" if "mcmc" in how else "importance"
+    posterior = inference.build_posterior(sample_with=sampler)
     costs = []
     for repeat in range(5):
         pairs = simulate(OU, 200, seed=101 + repeat)
         with cost() as spent:
-            if how == "sbc":
+            if "sbc" in how:
                 run_sbc(*pairs, posterior, num_posterior_samples=500, show_progress_bar=False)
             else:  # Shifted, so that no repeat finds its observation in the cache.
                 posterior.sample((1000,), x=x_o + 1e-4 * repeat, show_progress_bars=False)
         costs.append(spent)
     return sorted(costs, key=lambda spent: spent["seconds"])[2]
+
+
+def sample_at_scale(sd: str) -> dict:
+    """By the default sampler, under a dict prior with a normal of this sd."""
+    prior, scale = {"level": stats.norm(0, float(sd)), "slope": stats.uniform()}, float(sd)
+    theta = torch.stack([scale * torch.randn(200), torch.rand(200)], 1)
+    x = (
+        theta[:, :1] / scale
+        + theta[:, 1:] * torch.linspace(0, 1, 30)
+        + 0.3 * torch.randn(200, 30)
+    )
+    inference = SignatuRE(prior, **QUIET).append_simulations(theta, x)
+    posterior = inference.build_posterior(inference.train())
+    with cost() as spent:
+        for x_o in x[:10]:
+            posterior.sample((300,), x=x_o, show_progress_bars=False)
+    return spent
 
 
 def interrupt() -> dict:
@@ -118,14 +137,18 @@ def refuse() -> dict:
 
 
 SIZES = ["100 100 2", "1000 100 2", "10000 100 2", "500 50 1", "5000 50 1", "500 500 1"]
-SIZES += ["500 5000 1", "500 50 5", "500 50 50"]
+SIZES += ["500 5000 1", "300 12001 1", "500 50 5", "500 50 50"]
 CASES = [
     *(f"train_task {name} ou 500" for name in ("signature", "k2", "gru_resnet")),
     "train_task signature gse 1000",
     "train_task signature forced_var 1000",
     *(f"train_size signature {size}" for size in SIZES),
     *(f"train_size k2 {size}" for size in ("500 5000 1", "500 50 50", "10000 50 1")),
-    *(f"sample {how}" for how in ("mcmc", "mcmc_on_summaries", "importance", "sbc")),
+    *(
+        f"sample {how}"
+        for how in ("mcmc", "mcmc_on_summaries", "importance", "sbc", "mcmc_sbc")
+    ),
+    *(f"sample_at_scale {sd}" for sd in (2, 2000)),
     "interrupt",
     "refuse",
 ]

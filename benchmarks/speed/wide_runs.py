@@ -1,12 +1,12 @@
 """Calibrate on narrow runs, and on runs with 100 unmeasured columns and 10 times the steps."""
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from benchmarks.helpers.grid import RESULTS, run_grid
 from benchmarks.helpers.measures import cost
 from sbi_signature import calibrate
 
@@ -28,13 +28,14 @@ def _table(theta, seed):
     return pd.DataFrame({"level": np.random.default_rng(seed).normal(level, 0.1)}, TIMES)
 
 
+def measure(runs: str) -> dict:
+    x_o, simulator = narrow({"dose": 5, "rate": 0.6}, 1), {"narrow": narrow, "wide": wide}[runs]
+    calibrate(narrow, PRIOR, x_o, 20, show_progress_bars=False)  # Loads the solver.
+    with cost() as spent:
+        calibrate(simulator, PRIOR, x_o, 1000, seed=0, show_progress_bars=False)
+    return spent
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    x_o, count = narrow({"dose": 5, "rate": 0.6}, 1), int(sys.argv[1]) if sys.argv[1:] else 1000
-    calibrate(narrow, PRIOR, x_o, 20, show_progress_bars=False)  # Loads the solver.
-    for simulator in (narrow, wide):
-        with cost() as spent:
-            calibrate(simulator, PRIOR, x_o, count, seed=0, show_progress_bars=False)
-        print(
-            f"{simulator.__name__}: {spent['seconds']:.1f} s, {spent['peak_memory_mb']:.0f} MB"
-        )
+    run_grid(measure, [{"runs": "narrow"}, {"runs": "wide"}], RESULTS / "wide_runs.csv", 1)

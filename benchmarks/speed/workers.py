@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from scipy import stats
 
+from benchmarks.helpers.grid import RESULTS, run_grid
 from sbi_signature import SignatuRE, calibrate
 
 PRIOR = {"start": stats.uniform(-2, 4), "end": stats.uniform(-2, 4)}
@@ -42,17 +43,30 @@ def seconds_to_append(size: int) -> float:
     return float(np.median(times))
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
+def milliseconds_of_a_timeout() -> float:
     plain, limited = (
         np.median(np.diff(timed_runs(0, 100, batch_size=100, timeout=limit)[:, 0]))
         for limit in (None, 60)
     )
-    print(f"A timeout adds {1000 * (limited - plain):.1f} ms to a run.")
-    for size in (100, 5000):
-        print(f"Adding a result to {size} takes {1000 * seconds_to_append(size):.1f} ms.")
+    return 1000 * (limited - plain)
+
+
+def busy_share() -> float:
+    """Of 32 workers on runs of 30 s, in the worst of four rounds."""
     rounds = timed_runs(30, 128, num_workers=32).reshape(4, 32, 2)
     # Each round lasts until the next starts, so the choice of the next runs counts as idle.
     ends = [*rounds[1:, 0, 0], rounds[-1].max()]
-    busy = np.diff(rounds).mean((1, 2)) / (ends - rounds[:, 0, 0])
-    print(f"32 workers on runs of 30 s are busy for {np.round(busy, 3)} of each round.")
+    return (np.diff(rounds).mean((1, 2)) / (ends - rounds[:, 0, 0])).min()
+
+
+CASES = {
+    "ms for a timeout": milliseconds_of_a_timeout,
+    "ms to add a result to 100": lambda: 1000 * seconds_to_append(100),
+    "ms to add a result to 5000": lambda: 1000 * seconds_to_append(5000),
+    "busy share": busy_share,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    jobs = [{"case": case} for case in CASES]
+    run_grid(lambda case: {"value": CASES[case]()}, jobs, RESULTS / "workers.csv", 1)

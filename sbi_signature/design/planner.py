@@ -18,7 +18,7 @@ from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.parameters.priors import snap
 from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.series.reading import digest
+from sbi_signature.series.arrays import digest
 from sbi_signature.simulations.folder import Record
 from sbi_signature.simulations.ledger import Ledger
 

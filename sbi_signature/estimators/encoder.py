@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from sbi_signature.estimators.repeats import collapse_repeats
 from sbi_signature.fitting.interface import RatioModel
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.arrays import narrowed
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
-from sbi_signature.series.reading import narrowed
 
 CACHED_VALUES = 5_000_000  # 40 MB of codes.
 

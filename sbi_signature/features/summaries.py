@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from sbi_signature.runtime.saving import saved
+from sbi_signature.series.arrays import name_rows
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.format import SeriesFormat
-from sbi_signature.series.reading import name_rows, to_array
+from sbi_signature.series.reading import to_array
 from sbi_signature.series.scaling import ChannelScaling
 
 _ONE_AT_A_TIME = threading.Lock()  # The function may not be safe on several threads.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.observations.text import dates_in, is_meant_as_numbers
-from sbi_signature.series.reading import RawSeries, as_matrices, read_column
+from sbi_signature.series.arrays import as_matrices
+from sbi_signature.series.reading import RawSeries, read_column
 from sbi_signature.series.tables import RUN_NAMES, Column, with_gaps
 
 CLOCK_NAMES = ("time", "step")

@@ -9,8 +9,9 @@ import numpy as np
 from sbi_signature.observations.frame import Frame
 from sbi_signature.observations.resampling import Lookup, in_no_order, interpolate
 from sbi_signature.runtime.saving import saved
+from sbi_signature.series.arrays import name_rows
 from sbi_signature.series.calendar import Calendar, count_in
-from sbi_signature.series.reading import RawSeries, name_rows
+from sbi_signature.series.reading import RawSeries
 
 
 @saved("Channel")

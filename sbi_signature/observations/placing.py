@@ -8,8 +8,8 @@ from sbi_signature.observations.clocks import Clock
 from sbi_signature.observations.frame import Frame
 from sbi_signature.observations.observation import Channel, Observation, Vocabulary
 from sbi_signature.observations.resampling import in_no_order
+from sbi_signature.series.arrays import name_rows
 from sbi_signature.series.calendar import Calendar
-from sbi_signature.series.reading import name_rows
 
 Cells = dict[tuple[int, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """By trial and channel: the times, the values and their rows."""

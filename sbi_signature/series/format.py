@@ -9,16 +9,10 @@ import numpy as np
 from sbi_signature.runtime.limits import check_size
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series import reading
+from sbi_signature.series.arrays import EVENTS, as_matrices, name_rows, narrowed, pad_series
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.calendar import Calendar
-from sbi_signature.series.reading import (
-    RawSeries,
-    as_matrices,
-    in_steps,
-    name_rows,
-    pad_series,
-    split_trials,
-)
+from sbi_signature.series.reading import RawSeries, in_steps, split_trials
 from sbi_signature.series.tables import STEP_NAMES, columns_of, match_names
 
 LARGEST = float(np.finfo(np.float32).max)  # `get_simulations` must be able to return it.
@@ -176,19 +170,16 @@ class SeriesFormat:
         if _look_like_events(arranged):
             if too_short.any():
                 raise ValueError(
-                    f"x has fewer than 2 values in row(s) {name_rows(too_short)}. "
-                    f"{reading.EVENTS}"
+                    f"x has fewer than 2 values in row(s) {name_rows(too_short)}. {EVENTS}"
                 )
-            warnings.warn(
-                f"The series only rise, and differ in length. {reading.EVENTS}", stacklevel=5
-            )
+            warnings.warn(f"The series only rise, and differ in length. {EVENTS}", stacklevel=5)
         if failed.any() and not exclude_invalid:
             raise ValueError(
                 describe_invalid(has_nan & (not self.allow_missing), has_inf, too_short)
             )
         padded[failed] = np.nan
         self._check_stamps(padded, "x")
-        return reading.narrowed(padded), failed
+        return narrowed(padded), failed
 
     def read_observations(self, x_o: Any, num_channels: int, min_steps: int = 2) -> np.ndarray:
         """Return series `(n, T, d)`, adding the axes that `x_o` leaves out."""
@@ -215,7 +206,7 @@ class SeriesFormat:
                 "Pass the whole series, shaped like one simulation."
             )
         self._check_stamps(padded, "x_o")
-        return reading.narrowed(padded)
+        return narrowed(padded)
 
     def to_batch(self, padded: np.ndarray) -> SeriesBatch:
         """Separate time from values. Without stamps, one step is one unit of time."""
@@ -258,9 +249,7 @@ class SeriesFormat:
         # Stamps that came as float32 may have lost their spacing before they got here.
         grain = np.spacing(np.abs(latest[:, -1]).astype(np.float32))
         is_coarse = grain > (latest[:, -1] - np.fmin.reduce(stamps, 1)) / stamps.shape[1] / 2
-        is_coarse &= (np.diff(stamps) == 0).any(1) & (
-            reading.narrowed(stamps).dtype == np.float32
-        )
+        is_coarse &= (np.diff(stamps) == 0).any(1) & (narrowed(stamps).dtype == np.float32)
         faults["lost their spacing in float32 (pass float64, or subtract a start time)"] = (
             is_coarse
         )

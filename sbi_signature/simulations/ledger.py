@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
-from sbi_signature.series.reading import FAILED, RawSeries, digest
+from sbi_signature.series.arrays import digest
+from sbi_signature.series.reading import FAILED, RawSeries
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.matching import ProposalMatcher
 from sbi_signature.simulations.selecting import SelectingStore

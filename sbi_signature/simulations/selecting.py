@@ -9,8 +9,9 @@ from sbi_signature.observations.matching import Match, match
 from sbi_signature.observations.observation import Taken
 from sbi_signature.observations.reporting import matched_in_words, warnings_about
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size
+from sbi_signature.series.arrays import narrowed
 from sbi_signature.series.format import LARGEST, SeriesFormat, describe_invalid
-from sbi_signature.series.reading import RawSeries, narrowed
+from sbi_signature.series.reading import RawSeries
 from sbi_signature.simulations.store import (
     NoSimulationsError,
     Run,

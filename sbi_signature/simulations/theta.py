@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_signature.series.reading import RowLabels, name_rows, read_column, to_array
+from sbi_signature.series.arrays import name_rows
+from sbi_signature.series.reading import RowLabels, read_column, to_array
 from sbi_signature.series.tables import RUN_NAMES, as_numpy, columns_of, match_names
 
 Names = tuple[str, ...] | None

@@ -34,8 +34,9 @@ from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
+from sbi_signature.series.arrays import digest
 from sbi_signature.series.format import SeriesFormat, raw_observations
-from sbi_signature.series.reading import RawSeries, digest
+from sbi_signature.series.reading import RawSeries
 from sbi_signature.simulations.folder import Record, RunsFolder
 from sbi_signature.simulations.ledger import Ledger
 from sbi_signature.simulations.selecting import SelectingStore
@@ -181,12 +182,10 @@ class Study:
         """Hold `x_o` and its noise against the runs so far, however few they are."""
         if isinstance(store := self.store, SelectingStore):
             check_size((budget, *store.match.observation.values.shape[1:]))
-            store.check_reach(is_final=False)
+            is_reached = store.check_reach(is_final=False)
             if not isinstance(self.noise, str | None):
                 build_noise(self.noise, Measured.of_match(store.match))
-            if (summaries := getattr(self.recipe, "summaries", None)) and store.check_reach(
-                False
-            ):
+            if (summaries := getattr(self.recipe, "summaries", None)) and is_reached:
                 selection = store.selection(0)
                 series = selection.format.to_batch(selection.runs.x[~selection.runs.failed])
                 summaries.laid_out(selection.format, selection.x_shape).raw(series)

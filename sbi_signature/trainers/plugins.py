@@ -23,8 +23,8 @@ from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.runtime.progress import unwatched
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.series.arrays import name_rows
 from sbi_signature.series.format import SeriesFormat
-from sbi_signature.series.reading import name_rows
 from sbi_signature.simulations.store import SimulationStore, read_runs
 from sbi_signature.trainers.kernel import K2RE, SignatuRE
 

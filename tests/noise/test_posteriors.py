@@ -1,6 +1,7 @@
 """A deterministic simulator under each form of noise, against the exact posterior on a grid."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import torch
 from scipy import special, stats
 
 import sbi_signature
-from benchmarks.helpers.deterministic import solved
+from benchmarks.helpers.deterministic import DETERMINISTIC, solved
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.noise import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
 from sbi_signature.samplers.hamiltonian import hamiltonian_draws
@@ -176,3 +177,15 @@ def test_hamiltonian_chains_follow_a_bent_ridge():
     draws = hamiltonian_draws(potential, identity, 0.1 * torch.randn(200, 2), 2000)
     assert draws[:, 0].std() == pytest.approx(1, abs=0.12)
     assert (draws[:, 1] - draws[:, 0] ** 2).std() == pytest.approx(0.2, rel=0.1)
+
+
+def test_the_runs_reach_both_ends_of_a_long_ridge():
+    """The data fix only the product of dose and gap, so the ridge runs into the prior's bound."""
+    model = replace(DETERMINISTIC["wide"], truth=np.array([1.52, -1.27, -0.99, -1.42]))
+    x_o, options = model.observe(6), {"seed": 6, "show_progress_bars": False}
+    samples = calibrate(
+        model.simulator, model.prior, x_o, 200, noise=model.sd, **options
+    ).samples
+    low, high = np.quantile(samples, [0.05, 0.95], 0)
+    reference = model.reference(x_o, 400, 600)
+    assert ((low < reference) & (reference < high)).mean(0).min() > 0.8

@@ -18,8 +18,8 @@ from sbi_signature.fitting.failures import FlatModel, ModelWithFailures, with_fa
 from sbi_signature.fitting.interface import RatioModel, TrainingSet
 from sbi_signature.fitting.problem import all_identical
 from sbi_signature.runtime.saving import saved
+from sbi_signature.series.arrays import digest
 from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.reading import digest
 
 MIN_THETA, MIN_SHARE = 10, 0.1  # Fewer would not outline where the outcome is likely.
 MAX_ATOMS = 3  # Each costs a classifier.

@@ -1,9 +1,7 @@
-"""Speed as ratios within one run, against an earlier checkout. Run it with nothing else.
+"""The time of everyday calls, alone and three at once. Run it with nothing else.
 
-    mkdir ../baseline && git archive 22157bd | tar -x -C ../baseline
-    python -m benchmarks.speed.speedup --baseline ../baseline
-
-Each timing has a new process, which uses only the public interface.
+Each timing has a new process, which uses only the public interface. So `--checkout` can time
+another version, into another `--out`.
 """
 
 import argparse
@@ -13,7 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-CHECKOUT = Path(__file__).parents[2]
+from benchmarks.helpers.grid import RESULTS, run_grid
+
 PROGRAM = """
 import json, resource, sys, time, torch
 from sbi_signature import get_method
@@ -61,37 +60,34 @@ def run(case: str, folder: Path, at_once: int) -> list[float]:
     return max(json.loads(process.communicate()[0].splitlines()[-1]) for process in processes)
 
 
+CASES = [
+    *[
+        (f"signature ou 500 {work}", n)
+        for work in ("train", "diagnose", "sample")
+        for n in (1, 3)
+    ],
+    ("gru_resnet ou 500 train", 1),
+    ("signature ou 200 calibrate", 1),
+    ("signature brock_hommes 500 train", 1),
+    ("signature forced_var 1000 train", 1),
+]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--baseline", type=Path, required=True)
+    parser.add_argument("--checkout", type=Path, default=Path(__file__).parents[2])
+    parser.add_argument("--out", type=Path, default=RESULTS / "everyday.csv")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="", help="run the rows that contain this")
-    args, known = parser.parse_args(), {}
+    parser.add_argument("--only", default="", help="run the cases that contain this")
+    args = parser.parse_args()
 
-    def measure(case: str, folder: Path = CHECKOUT, at_once: int = 1) -> list[float]:
-        if (key := (case, folder, at_once)) not in known:
-            runs = [run(*key) for _ in range(args.repeats)]
-            known[key] = [statistics.median(column) for column in zip(*runs, strict=True)]
-        return known[key]
+    def measure(case: str, at_once: int) -> dict:
+        runs = [run(case, args.checkout, at_once) for _ in range(args.repeats)]
+        seconds, peak = map(statistics.median, zip(*runs, strict=True))
+        return {"repeats": args.repeats, "seconds": seconds, "peak_gb": peak}
 
-    ou, gru = "signature ou 500", ["gru_resnet ou 500 train"]
-    large = "signature forced_var 1000 train"
-    rows = {
-        "train, ou, against GRU-ResNet": ([f"{ou} train"], gru),
-        "train, ou, against the baseline": ([f"{ou} train"], [f"{ou} train", args.baseline]),
-        "train, forced_var, against the baseline": ([large], [large, args.baseline]),
-        "diagnose, against train": ([f"{ou} diagnose"], [f"{ou} train"]),
-    }
-    rows["calibrate, 200 runs of ou, against GRU-ResNet"] = ["signature ou 200 calibrate"], gru
-    for work in ("train", "diagnose", "sample"):
-        case = f"{ou} {work}"
-        rows[f"three at once, {work}"] = [case, CHECKOUT, 3], [case]
-    print("| Work | Seconds | Against | Ratio | Peak GB | Against |")
-    for label, pair in rows.items():
-        if args.only in label:
-            (seconds, peak), (other, other_peak) = (measure(*case) for case in pair)
-            cells = seconds, other, seconds / other, peak, other_peak
-            print(f"| {label} |", *(f"{cell:.2f} |" for cell in cells), flush=True)
+    jobs = [{"case": case, "at_once": count} for case, count in CASES if args.only in case]
+    run_grid(measure, jobs, args.out, 1)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,53 @@
+"""How the parts of a fit are weighted, and trusted less far from the runs."""
+
+import numpy as np
+import pytest
+import torch
+
+from sbi_signature.fitting.contrasts import Contrasts
+from sbi_signature.fitting.default.sparsity import Sparsity, UsualDistances
+from sbi_signature.fitting.default.weighing import Scores, weigh
+
+
+def weighed(sharpness=1.0, num_wild=0):
+    """x = z + noise of sd 0.1, with a flat ratio, and a likelihood that is this much too sharp.
+
+    It misreads the wild runs, which are also the isolated ones.
+    """
+    rng, count = np.random.default_rng(0), 300
+    z, others = (torch.tensor(rng.normal(size=(n, 1))) for n in (count, 400))
+    x = z + torch.tensor(rng.normal(0, 0.1, (count, 1)))
+    x[:num_wild] += 1.5
+    scatter = torch.tensor(rng.normal(0, 0.15, (count, 9)))
+    near, far = (
+        -sharpness * 50 * (x - at) ** 2 for at in (z + scatter - scatter[:, :1], others.T)
+    )
+    logits = [(0 * near, 0 * far), (near, far - near[:, :1])]
+    scores = Scores.of(logits, Contrasts(z, others, False, np.arange(count)), 1)
+    isolation = np.where(np.arange(count) < num_wild, 4.0, 0.5)
+    return weigh(scores, Sparsity(None, 1.0, 0.0), isolation, count, count)
+
+
+@pytest.mark.parametrize("sharpness", [1, 4])
+def test_a_likelihood_is_tempered_to_its_true_width(sharpness):
+    assert weighed(sharpness).weights[1] == pytest.approx(1 / sharpness, rel=0.2)
+
+
+def test_a_few_isolated_runs_do_not_set_the_weight_for_all():
+    """With one weight for all runs, their errors would bring it down to about 0.1."""
+    chosen = weighed(num_wild=10)
+    assert chosen.weights[1] > 0.5
+    assert chosen.sparsity.trust(np.array([0.5, 4.0])).tolist() == [1, 1 / 16]
+
+
+def test_the_ratio_is_trusted_in_full_amid_the_runs_and_less_beyond_them():
+    runs = np.random.default_rng(0).normal(size=300)
+
+    def likeness(points):
+        return np.exp(-np.square(points[:, None] - runs) / 2)
+
+    usual = UsualDistances.of(likeness(runs))
+    fresh = usual.trust(likeness(np.random.default_rng(1).normal(size=1000)))
+    assert (fresh == 1).double().mean() > 0.7
+    trust = usual.trust(likeness(np.array([0.0, 2.5, 5.0])))
+    assert trust[0] == 1 > trust[1] > trust[2] and trust[2] < 0.2
