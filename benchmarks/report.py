@@ -18,12 +18,12 @@ from benchmarks.helpers.grid import RESULTS
 
 RIVALS = ["bespoke_resnet", "gru_resnet", "npe_summaries", "npe_cnn"]
 BUDGETS, GAIN = [100, 500], "information_gain"
-ROUNDS = {
+ROUNDS = ["calibrate", "one_round", "snle", "snpe", "bolfi"]
+ERROR_BARS = {
     "calibrate": ("calibrate", "#d62728", "o-"),
-    "one_round": ("signature, one round", "#d62728", "o:"),
-    "snle": ("sequential NLE", "#1f77b4", "s-"),
-    "snpe": ("sequential NPE", "#17becf", "^-"),
-    "bolfi": ("BOLFI", "#7f7f7f", "D-"),
+    "least_squares": ("least squares", "#1f77b4", "s-"),
+    "es_mda": ("ES-MDA", "#17becf", "^-"),
+    "pyvbmc": ("PyVBMC", "#7f7f7f", "D-"),
 }
 
 
@@ -56,28 +56,33 @@ def side_by_side(rows: pd.DataFrame, index, form: str, *measures: str) -> pd.Dat
 
 def tables(every_seed: pd.DataFrame) -> dict[str, str]:
     rows, ours = every_seed[every_seed.seed.isin(REPORT_SEEDS)], ["signature"]
-    published = [*PAPER_METHODS, *FIVE_NEGATIVES, *ours]
-    methods = [*ours, "k2", "signature_paper", *RIVALS]
-    plugins = [*ours, "signature_classifier", "npe_signature", "npe_gru"]
+    published = [*PAPER_METHODS, *FIVE_NEGATIVES]
+    methods = [*ours, "signature_paper", *RIVALS]
     rounds, once = read("rivals_rounds"), read("rivals_once")
+    bars = read("rivals_error_bars").groupby(["problem", "runs", "method"], sort=False).median()
     return {
+        "error bars": markdown(
+            side_by_side(
+                bars.reset_index(),
+                ["problem", "runs"],
+                "{:.2f} ({:.2g} s)",
+                "c2st",
+                "cpu_seconds",
+            )
+        ),
         "rounds": markdown(
             side_by_side(
                 rounds, ["task", "num_simulations"], "{:.2f} ({:.0f} s)", "c2st", "cpu_seconds"
-            )[list(ROUNDS)]
+            )[ROUNDS]
         ),
         "once": markdown(
             side_by_side(
                 once, ["task"], "{:.2f} ({:.2f}; {:.1f} s)", "loss", "coverage", "cpu_seconds"
             )
         ),
-        "gain": markdown(medians(rows, GAIN, AMORTISED_TASKS, methods, [50, *BUDGETS])),
-        "coverage": markdown(
-            medians(rows, "coverage", AMORTISED_TASKS, methods, [50, *BUDGETS])
-        ),
-        "plugins": markdown(medians(rows, GAIN, ["ou"], plugins, [200]).droplevel(0)),
-        "w1": markdown(medians(rows, "w1", ["ou", "ma2"], published, BUDGETS), 3),
-        "means": markdown(medians(rows, "mean_distance", ["ou", "ma2"], published, BUDGETS), 3),
+        "gain": markdown(medians(rows, GAIN, AMORTISED_TASKS, methods, BUDGETS)),
+        "coverage": markdown(medians(rows, "coverage", AMORTISED_TASKS, methods, BUDGETS)),
+        "w1": markdown(medians(rows, "w1", ["ou", "ma2"], published, [*BUDGETS, 1000]), 3),
         "table 2": markdown(
             medians(every_seed, "w1", ["gse"], published, [50, 100, 200, 500, 1000]), 3
         ),
@@ -101,17 +106,19 @@ def draw_one_round(figure: SubFigure, rows: pd.DataFrame) -> None:
     figure.suptitle("One round from the prior: higher is better", fontweight="bold")
 
 
-def draw_rounds(figure: SubFigure, rows: pd.DataFrame) -> None:
-    tasks = rows.groupby("task", sort=False)
-    for axes, (task, runs) in zip(figure.subplots(1, len(tasks)), tasks, strict=True):
-        means = runs.pivot_table("c2st", "num_simulations", "method")
-        for method, (label, colour, style) in ROUNDS.items():
-            axes.plot(means[method], style, color=colour, label=label, markersize=4)
+def draw_error_bars(figure: SubFigure, rows: pd.DataFrame) -> None:
+    problems = rows.groupby("problem", sort=False)
+    for axes, (problem, runs) in zip(figure.subplots(1, len(problems)), problems, strict=True):
+        table = runs.pivot_table("c2st", "runs", "method", "median")
+        table["es_mda"] = table.filter(like="es_mda").min(axis=1)
+        for method, (label, colour, style) in ERROR_BARS.items():
+            if method in table:
+                axes.plot(table[method], style, color=colour, label=label, markersize=4)
         axes.axhline(0.5, color="k", linestyle="--", label="exact posterior")
-        axes.set(title=task, xlabel="simulations", ylabel="C2ST", ylim=(0.47, 1.03))
-        axes.set_xticks(means.index)
-    legend(figure, loc="outside lower center", ncols=6)
-    figure.suptitle("Runs chosen for one observation: lower is better", fontweight="bold")
+        axes.set(title=problem, xlabel="simulations", ylabel="C2ST", ylim=(0.47, 1.03))
+        axes.set_xticks(table.index)
+    legend(figure, loc="outside lower center", ncols=5)
+    figure.suptitle("A deterministic model with error bars: lower is better", fontweight="bold")
 
 
 if __name__ == "__main__":
@@ -121,5 +128,5 @@ if __name__ == "__main__":
     headline = Figure(figsize=(11, 8.2), layout="constrained")
     top, bottom = headline.subfigures(2, height_ratios=[5, 3.1], hspace=0.03)
     draw_one_round(top, accuracy)
-    draw_rounds(bottom, read("rivals_rounds"))
+    draw_error_bars(bottom, read("rivals_error_bars"))
     headline.savefig(Path(__file__).parents[1] / "docs/figures/headline.png", dpi=90)

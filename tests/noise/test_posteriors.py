@@ -180,7 +180,7 @@ def test_hamiltonian_chains_follow_a_bent_ridge():
 
 
 def test_the_runs_reach_both_ends_of_a_long_ridge():
-    """The data fix only the product of dose and gap, so the ridge runs into the prior's bound."""
+    """The data fix only the product of dose and gap, up to the bound of the prior."""
     model = replace(DETERMINISTIC["wide"], truth=np.array([1.52, -1.27, -0.99, -1.42]))
     x_o, options = model.observe(6), {"seed": 6, "show_progress_bars": False}
     samples = calibrate(
