@@ -28,7 +28,7 @@ CAUTION_DECADES = 2.0  # A round's caution runs from 1 down. Bold draws push the
 EXPLORING_SHARE, MAX_DESCENTS = 0.6, 3
 DOUBTING_SHARE = 0.85  # In its place, while the best run misses the data.
 FRESH_SHARE = 0.3  # Of those runs, which are drawn from the prior as new starts.
-OUTWARD_SHARE = 0.7  # Of those runs, which go to the best valley's ends once it fits.
+OUTWARD_SHARE = 0.7  # Of those runs, which may go to the best valley's ends once it fits.
 OUTWARD_SPREAD, NUM_TRIES = 2.0, 6
 DOUBT = 10.0  # A misfit of this many times the emulator's squared error may be its own fault.
 EARLY_SHARE, EARLY_SPAN = 0.4, 0.4  # Of a round, and of the times, while the data are missed.
@@ -44,10 +44,8 @@ class Shares(NamedTuple):
     """How many of a round's runs go where."""
 
     here: int
-    outwards: int
     early: int
-    elsewhere: int
-    fresh: int
+    spare: int
 
 
 def search(
@@ -60,9 +58,12 @@ def search(
     near = Neighbourhood.around(comparison, best)
     heat = _heat(near, best)
     is_descending, shares = heat > near.coolest, _shares(near, best, heat, count, rng)
-    num_descents = np.clip(shares.elsewhere // (comparison.z.shape[1] + 2), 1, MAX_DESCENTS)
+    is_settled = not is_descending and comparison.is_plausible(best)
+    ends = _push_outwards(near, rng.binomial(shares.spare, OUTWARD_SHARE * is_settled), rng)
+    elsewhere = rng.binomial(shares.spare - len(ends), 1 - FRESH_SHARE)
+    num_descents = np.clip(elsewhere // (comparison.z.shape[1] + 2), 1, MAX_DESCENTS)
     others = _other_valleys(comparison, best, count, rng)[:num_descents]
-    counts = map(len, np.array_split(range(shares.elsewhere), len(others) or 1))
+    counts = map(len, np.array_split(range(elsewhere), len(others) or 1))
     jobs = [(comparison, *job) for job in zip(others, counts, strict=False) if job[1]]
     if shares.early:
         early = comparison.until(EARLY_SPAN)
@@ -77,7 +78,7 @@ def search(
         _descend(near, heat, shares.here, rng)
         if is_descending
         else _sample(near, shares.here, rng),
-        _push_outwards(near, shares.outwards, rng),
+        ends,
         *run_tasks(descend, zip(jobs, rng.spawn(len(jobs)), strict=True)),
     ]
     theta = _inside(comparison, prior, torch.cat(v), comparison.v[best])
@@ -104,9 +105,7 @@ def _shares(
         for share in (EARLY_SHARE * (not is_plausible), spare)
     )
     away = max(away - early, 0)
-    outwards = rng.binomial(away, OUTWARD_SHARE * (is_plausible and heat <= near.coolest))
-    fresh = rng.binomial(away - outwards, FRESH_SHARE)
-    return Shares(count - early - away, outwards, early, away - outwards - fresh, fresh)
+    return Shares(count - early - away, early, away)
 
 
 def _heat(near: Neighbourhood, centre: int) -> float:
@@ -131,7 +130,7 @@ def _sample(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor
 
 
 def _push_outwards(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
-    """Each is the least known of a few wide draws, among those that may yet fit.
+    """Up to `count` wide draws that the emulator does not know, and that may yet fit.
 
     Plain draws seldom reach the end of a ridge, and the posterior stops where the runs do.
     """
@@ -143,7 +142,8 @@ def _push_outwards(near: Neighbourhood, count: int, rng: np.random.Generator) ->
     errors, usual = near.error * near.outputs(v)[1], 3 * v.shape[1] + 6
     excess = near.misfits(v, True) - near.comparison.misfits(True).min() - usual
     merits = torch.where(excess < DOUBT * errors, errors, -excess).view(count, NUM_TRIES)
-    return v.view(count, NUM_TRIES, -1)[torch.arange(count), merits.argmax(1)]
+    merits, chosen = merits.max(1)
+    return v.view(count, NUM_TRIES, -1)[torch.arange(count), chosen][merits > SETTLED_ERROR]
 
 
 def _other_valleys(

@@ -21,9 +21,9 @@ def nystrom_projection(
 
 def rbf(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """exp(-d²) between rows, `(n, m)`. Centre the rows first if they lie far from 0."""
-    exponent = left @ (2 * right.T)
-    exponent -= np.square(left).sum(1)[:, None]
-    exponent -= np.square(right).sum(1)
+    own, other = (np.square(rows).sum(1, keepdims=True) for rows in (left, right))
+    # One product, since a pass over the table costs more than two further columns.
+    exponent = np.hstack([left, own, own**0]) @ np.hstack([2 * right, -(other**0), -other]).T
     # The floor keeps products of the result clear of slow subnormal numbers.
     return np.exp(np.clip(exponent, -40, 0, out=exponent), out=exponent)
 

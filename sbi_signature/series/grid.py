@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sbi_signature.series.batch import SeriesBatch
 
 # A bridged value is smoother than a real one, so statistics of the noise discount it.
 BRIDGED_WEIGHT = 0.05
+SPARSE_STEPS, SPARSE_SEGMENTS = 2000, 8  # Beyond both, a sparse product averages faster.
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,19 @@ def pool(values: np.ndarray, num_segments: int, power: float = 1.0) -> np.ndarra
     steps = values.shape[1]
     if num_segments >= steps and power == 1:
         return values
-    return _averaging_matrix(steps, min(num_segments, steps), power) @ values
+    matrix = _averaging_matrix(steps, min(num_segments, steps), power)
+    if isinstance(matrix, np.ndarray):
+        return matrix @ values
+    return np.stack([matrix @ one for one in values])
 
 
 @lru_cache(maxsize=64)
-def _averaging_matrix(steps: int, num_segments: int, power: float) -> np.ndarray:
+def _averaging_matrix(steps: int, num_segments: int, power: float) -> np.ndarray | csr_array:
     edges, starts = steps * np.linspace(0, 1, num_segments + 1) ** power, np.arange(steps)
     overlap = np.minimum(edges[1:, None], starts + 1) - np.maximum(edges[:-1, None], starts)
-    return overlap.clip(0) / np.diff(edges)[:, None]
+    matrix = overlap.clip(0) / np.diff(edges)[:, None]
+    is_large = steps > SPARSE_STEPS and num_segments > SPARSE_SEGMENTS
+    return csr_array(matrix) if is_large else matrix
 
 
 def weighted_pool(values: np.ndarray, weights: np.ndarray, num_segments: int) -> np.ndarray:

@@ -27,7 +27,7 @@ from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
-EXPLAINED = 0.58  # The weight of the quick likelihoods, from which the costly one adds little.
+EXPLAINED = 0.45  # The weight of the quick likelihoods, from which the costly one adds little.
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 The few runs of a rare regime cannot show how wrong the regressions are there. So the log ratio
 is multiplied by
 
-    α = Π_k (1 + max(d_k - high_k, 0) / (high_k - low_k))^-¼,
+    α = max(R / 1.5, 1)^-0.35,    R = Π_k (1 + max(d_k - high_k, 0) / (high_k - low_k)),
 
 where d_k is the distance to the k-th nearest run, for k = 2 and 20, and most runs have one
 between low_k and high_k. That makes the posterior wider, and above all its tails heavier.
@@ -27,8 +27,10 @@ from sbi_signature.series.batch import SeriesBatch
 
 USUAL_SHARE = 0.85  # Of the runs, which keep their full weights.
 MAX_WIDENING = 4.0
-RANKS, POWER = (2, 20), 0.25  # A series may lie beyond all runs, or among too few.
-FINEST = 1e-4  # In squared typical distances. The kernel tables hold no more.
+ORDINARY, POWER = 1.5, 0.35
+RANKS = (2, 20)  # A series may lie beyond all runs, or among too few.
+# In squared typical distances. Closely packed runs must not make ordinary tails look remote.
+LEAST_RANGES = (0.01, 0.08)
 
 
 @saved("UsualDistances")
@@ -50,9 +52,8 @@ class UsualDistances:
     def trust(self, likeness: np.ndarray) -> Tensor:
         """α, `(n,)`."""
         excess = (_distances(likeness, self.ranks) - self.high).clip(0)
-        return torch.from_numpy(
-            (1 + excess / (self.high - self.low + FINEST)).prod(1) ** -POWER
-        )
+        remoteness = (1 + excess / np.maximum(self.high - self.low, LEAST_RANGES)).prod(1)
+        return torch.from_numpy((remoteness / ORDINARY).clip(1) ** -POWER)
 
 
 def _distances(likeness: np.ndarray, ranks: np.ndarray) -> np.ndarray:
