@@ -40,12 +40,6 @@ def exact(problem: str, runs: int, seed: int) -> dict:
     } | spent
 
 
-def needed(parameters: int, runs: int, seed: int) -> dict:
-    model, x_o, reference = solved(f"mixing {parameters}")
-    samples = run(model.simulator, model.prior, x_o, runs, model.sd, seed).samples
-    return {"c2st": quick_c2st(samples, torch.tensor(reference))}
-
-
 def coverage(problem: str, seed: int) -> dict:
     """The share of the parameters whose 90% interval holds a truth from the prior."""
     model = DETERMINISTIC[problem]
@@ -93,9 +87,6 @@ STUDIES = {
         + [{"problem": "fifty", "runs": 1000, "seed": 100}],
     ),
     "coverage": Study.over(coverage, problem=["wide", "bent", "failing"], seed=range(200, 220)),
-    "needed": Study.over(
-        needed, parameters=[3, 10, 20], runs=[25, 50, 100, 200], seed=REPORT_SEEDS[:2]
-    ),
     "length": Study.over(length, values=[500, 5000], seed=REPORT_SEEDS[:2]),
 }
 

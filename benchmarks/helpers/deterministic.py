@@ -119,7 +119,6 @@ DETERMINISTIC = {
     ),
     "thirty": _mixing(30),
     "fifty": _mixing(50),
-    **{f"mixing {size}": _mixing(size) for size in (3, 10, 20)},
 }
 
 

@@ -14,7 +14,7 @@ from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.likelihoods.interface import CrossFit, Kind, Likelihood, Runs, Unsuited
 from sbi_signature.likelihoods.steps.network import StepNetwork
 from sbi_signature.likelihoods.steps.pasts import PastReader, Pasts, fit_reader
-from sbi_signature.likelihoods.steps.training import train
+from sbi_signature.likelihoods.steps.training import BROAD, FOCUSED, Schedule, train
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 
@@ -76,12 +76,13 @@ def fit_steps(runs: Runs) -> CrossFit | Unsuited:
     if runs.series.values.shape[2] > MAX_CHANNELS or np.median(runs.series.lengths) < MIN_STEPS:
         return Unsuited(f"there are over {MAX_CHANNELS} channels, or under {MIN_STEPS} steps")
     folds = runs.split(NUM_FOLDS)
-    models: list[Likelihood] = list(fit_members(runs, [runs.groups < 0, *folds], MAX_UPDATES))
+    left_out, schedule = [runs.groups < 0, *folds], BROAD if runs.far is None else FOCUSED
+    models: list[Likelihood] = list(fit_members(runs, left_out, MAX_UPDATES, schedule))
     return CrossFit(models[0], models[1:], folds)
 
 
 def fit_members(
-    runs: Runs, left_out: list[np.ndarray], max_updates: int
+    runs: Runs, left_out: list[np.ndarray], max_updates: int, schedule: Schedule = FOCUSED
 ) -> list[StepLikelihood]:
     reader, z = fit_reader(runs.series), torch.from_numpy(runs.z)
     centre, rotation = z.mean(0), torch.from_numpy(decorrelation(runs.z))
@@ -100,7 +101,7 @@ def fit_members(
             again = torch.from_numpy(decorrelation(inputs.numpy()))
             inputs, rotation = inputs @ again, rotation @ again
     num_updates = max_updates // min(reader.stride, 2)
-    members = train(pasts, inputs.float(), torch.from_numpy(kept), num_updates)
+    members = train(pasts, inputs.float(), torch.from_numpy(kept), num_updates, schedule)
     networks = (members.mapped(itemgetter([k])) for k in range(len(kept)))
     return [StepLikelihood(reader, network, centre, rotation) for network in networks]
 

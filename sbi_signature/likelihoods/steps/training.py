@@ -4,6 +4,8 @@ The members start alike and see the same batches. The steps are Adam's, taken al
 principal axes of each matrix's gradients, as in SOAP (Vyas and others, 2024).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,10 +14,21 @@ from sbi_signature.likelihoods.steps.network import StepNetwork
 from sbi_signature.likelihoods.steps.pasts import Pasts
 from sbi_signature.runtime.threads import stop_if_abandoned
 
-MIN_UPDATES, VALUES_PER_UPDATE = 100, 25
-RUNS_PER_BATCH, VALUES_PER_RUN = 80, 24
-RATE, DECAY = 0.03, 15.0
+MIN_UPDATES, RUNS_PER_BATCH, RATE = 100, 80, 0.03
 MOMENTUM, MEMORY, UPDATES_PER_BASIS = 0.9, 0.97, 20
+
+
+class Schedule(NamedTuple):
+    """The runs' values for each update, a run's values in a batch, and the prior on W."""
+
+    values_per_update: int
+    values_per_run: int
+    decay: float
+
+
+# Across a prior, theta changes the series much, and there is much to learn. Around one
+# posterior it changes them little, and more training only slows each round.
+BROAD, FOCUSED = Schedule(25, 24, 15.0), Schedule(50, 12, 100.0)
 
 
 class _RotatedAdam:
@@ -48,16 +61,23 @@ class _RotatedAdam:
 
 
 @torch.enable_grad()
-def train(pasts: Pasts, z: Tensor, kept: Tensor, max_updates: int) -> StepNetwork:
+def train(
+    pasts: Pasts, z: Tensor, kept: Tensor, max_updates: int, schedule: Schedule
+) -> StepNetwork:
     """One member for each row of `kept` `(members, N)`, which marks its runs."""
     generator = torch.Generator().manual_seed(0)  # The runs come in a seeded order.
     start = StepNetwork.start(pasts, z.shape[1], generator)
     network = start.mapped(lambda one: one.repeat(len(kept), 1, 1).requires_grad_())
     matrices, optimisers = network.matrices, list(map(_RotatedAdam, network.matrices))
     count, steps, channels = pasts.targets.shape
-    size, width = min(RUNS_PER_BATCH, count), min(max(VALUES_PER_RUN // channels, 6), steps)
+    size, width = (
+        min(RUNS_PER_BATCH, count),
+        min(max(schedule.values_per_run // channels, 6), steps),
+    )
     num_updates = int(
-        np.clip(pasts.weights.sum().item() / VALUES_PER_UPDATE, MIN_UPDATES, max_updates)
+        np.clip(
+            pasts.weights.sum().item() / schedule.values_per_update, MIN_UPDATES, max_updates
+        )
     )
     total = float(pasts.weights.sum())
     for done in range(num_updates):
@@ -74,7 +94,10 @@ def train(pasts: Pasts, z: Tensor, kept: Tensor, max_updates: int) -> StepNetwor
         loss = -(terms.sum((2, 3)) * kept[:, rows]).sum() / (batch.weights.sum() + 1)
         # Normal priors, on how far W moves from its start and on the other weights.
         others = sum(one.square().sum() for one in matrices[:-1])
-        loss = loss + (DECAY * (network.head - start.head).square().sum() + others) / total
+        loss = (
+            loss
+            + (schedule.decay * (network.head - start.head).square().sum() + others) / total
+        )
         rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
         for optimiser, gradient in zip(
             optimisers, torch.autograd.grad(loss, matrices), strict=True
