@@ -7,13 +7,12 @@ from sbi.inference.posteriors import MCMCPosteriorParameters
 from sbi.utils import BoxUniform
 from torch.distributions import Independent, Normal
 
-from benchmarks.accuracy.studies import thinned
 from benchmarks.helpers.common import simulate
 from benchmarks.helpers.measures import gain_and_coverage, wasserstein
 from sbi_signature import SignatuRE
 from sbi_signature.tasks import get_task
 
-__all__ = ["gain_and_coverage", "simulate", "thinned", "wasserstein"]
+__all__ = ["gain_and_coverage", "simulate", "wasserstein"]
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OU = get_task("ou")
@@ -39,6 +38,15 @@ def log_ratio(estimator, theta, series):
     """Of one series, at each row of theta."""
     series = torch.as_tensor(series, dtype=torch.float32)
     return estimator(theta, series.expand(len(theta), *series.shape))
+
+
+def thinned(x):
+    """15 to 40 random steps of each series, as (stamp, value), padded with NaN."""
+    out = torch.full((len(x), 40, 2), torch.nan)
+    for row, series in zip(out, x, strict=True):
+        steps = torch.randperm(len(series))[: torch.randint(15, 41, ())].sort().values
+        row[: len(steps)] = torch.stack([0.2 * steps, series[steps, 0]], 1)
+    return out
 
 
 def noisy_level(theta, steps=STEPS):

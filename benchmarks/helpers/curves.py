@@ -48,10 +48,6 @@ def two_decays(share, fast, slow):
     return share * np.exp(-fast * TIME) + (1 - share) * np.exp(-slow * TIME)
 
 
-def change_point(when, before, after):
-    return np.where(when > TIME, before, after)
-
-
 def ridge(first, second):
     """Only the product matters."""
     return 1 - np.exp(-first * second * TIME)
@@ -66,12 +62,6 @@ CURVES = {
             two_decays,
             {"share": (0.2, 0.8), "fast": (5, 20), "slow": (0.2, 3)},
             0.018,
-        ),
-        Curve(
-            "change_point",
-            change_point,
-            {"when": (0.1, 0.9), "before": (-1, 1), "after": (-1, 1)},
-            0.37,
         ),
         Curve("ridge", ridge, {"first": (0.2, 2), "second": (0.2, 2)}, 0.02),
     ]

@@ -57,8 +57,9 @@ def search(
         best = int(comparison.misfits(False).argmin())
     near = Neighbourhood.around(comparison, best)
     heat = _heat(near, best)
-    is_descending, shares = heat > near.coolest, _shares(near, best, heat, count, rng)
-    is_settled = not is_descending and comparison.is_plausible(best)
+    is_descending, is_plausible = heat > near.coolest, comparison.is_plausible(best)
+    shares = _shares(near, best, is_descending, is_plausible, count, rng)
+    is_settled = is_plausible and not is_descending
     ends = _push_outwards(near, rng.binomial(shares.spare, OUTWARD_SHARE * is_settled), rng)
     elsewhere = rng.binomial(shares.spare - len(ends), 1 - FRESH_SHARE)
     num_descents = np.clip(elsewhere // (comparison.z.shape[1] + 2), 1, MAX_DESCENTS)
@@ -92,11 +93,16 @@ def search(
 
 
 def _shares(
-    near: Neighbourhood, best: int, heat: float, count: int, rng: np.random.Generator
+    near: Neighbourhood,
+    best: int,
+    is_descending: bool,
+    is_plausible: bool,
+    count: int,
+    rng: np.random.Generator,
 ) -> Shares:
-    comparison, is_plausible = near.comparison, near.comparison.is_plausible(best)
+    comparison = near.comparison
     spare = EXPLORING_SHARE if is_plausible else DOUBTING_SHARE
-    if heat > near.coolest:  # While it descends, only a stall lets other valleys have a turn.
+    if is_descending:  # Only a stall lets other valleys have a turn.
         spare *= len(comparison.z) - best > 3 * max(count, comparison.z.shape[1])
     else:
         spare *= np.clip(np.log10(SETTLED_ERROR / (near.usual_error + 1e-12)), 0, 1)

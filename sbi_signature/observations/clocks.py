@@ -54,8 +54,7 @@ def _clocks(frame: Frame, other: Frame) -> list[str]:
             column, theirs = frame.numbers[name], other.numbers.get(name)
             column = column[~np.isnan(column)]
             rises = (np.diff(column) >= 0).all() and len(np.unique(column)) > 1
-            # Rows may come in any order, where the other side has no such channel or the same
-            # times.
+            # Rows may come in any order, if the other side lacks this channel or has its times.
             is_grid = other.index == name or (
                 len(frame.columns) > len(other.columns) and not other.is_named
                 if theirs is None

@@ -42,8 +42,7 @@ def place(
     observation = _filled(vocabulary, channels, cells, times, len(trials[0]) * is_vector)
     assumed = ""
     if theirs is None and not is_vector:
-        # A date that is absent is a gap, unless the run has just one row for each that is
-        # there.
+        # A date that is absent is a gap, unless the run has one row for each that is there.
         by_calendar = is_regular and clock.unit != "numbers" and len(run) != len(every)
         positions = np.arange(len(times)) if by_calendar else np.searchsorted(every, times)
         observation = replace(observation, positions=positions.astype(float))

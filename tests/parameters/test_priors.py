@@ -134,12 +134,21 @@ def test_a_prior_that_would_go_wrong_is_refused_by_name(part, message):
         SignatuRE({"rate": stats.uniform(), "odd": part})
 
 
-@pytest.mark.parametrize(
-    "part",
-    [
+def random_variables():
+    """scipy's newer kind of distribution, which is complete from version 1.16."""
+    if not hasattr(stats, "Binomial"):
+        return []
+    return [
         stats.Normal(mu=3, sigma=2),
         stats.exp(stats.Uniform(a=-1, b=1)),
         stats.Binomial(n=10, p=0.3),
+    ]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        *random_variables(),
         stats.randint(10**6, 10**8),
         stats.uniform(-1e7, 2e7),
         stats.vonmises_line(2),
