@@ -85,8 +85,7 @@ INGREDIENTS = {
     "all-pairs": without_refinement(correct_on_all_pairs),
 }
 RATIO_ALONE = {"likelihoods": ()}
-# Where each ingredient has its best chance. To be kept, it must earn 0.1 nats in one such
-# place.
+# Where each ingredient has its best chance. To be kept, it must earn 0.1 nats in one.
 # "ratio" is the fit with no likelihood, which the embedding and series of many channels get.
 PLACES = {
     "signature": [("default", task) for task in ("switching", "predator_prey", *AGENTS)]
@@ -99,7 +98,7 @@ PLACES = {
     "log scale": [("default", "predator_prey")],
     "columns": [("ratio", "needle"), ("ratio", "forced_var")],
     "weighting": [("default", "threshold")],
-    "cross-fitting": [("default", "predator_prey")],
+    "cross-fitting": [("default", "predator_prey"), ("default", "order_book")],
     "curve likelihood": [("default", "mirrored")],
     "dynamics likelihood": [("default", "forced_var")],
     "spectrum likelihood": [("default", "ma2")],

@@ -33,6 +33,7 @@ class TrainingSet:
         is_continuous: Whether a new series will have a theta that no run had. Only then
             must replicates be held out together.
         far: The runs that a focus left out. A likelihood may still learn from them.
+        is_planning: Whether the fit only chooses the next runs.
     """
 
     theta: np.ndarray
@@ -44,6 +45,7 @@ class TrainingSet:
     noise: Noise | None = None
     is_continuous: bool = True
     far: "TrainingSet | None" = None
+    is_planning: bool = False
 
     @cached_property
     def groups(self) -> np.ndarray:

@@ -6,6 +6,8 @@ they are the simulator's own, and each channel's are learnt from held-out runs:
     x - μ(z) ~ Student-t(0, s(z) C + u(z) E).
 
 C is a covariance over time, s a size that is smooth in z, and u E the emulator's own error.
+u is about 1 amid the runs. Far from them it explains any series, so such places win wherever
+the best curve misses a little. They deserve a run but not the posterior, so a final fit caps u.
 """
 
 from dataclasses import dataclass
@@ -39,6 +41,7 @@ NUM_COSTLY_SIZES = 10  # The stack scores every run against hundreds of z.
 MAX_ROUGH_RUNS = 200  # For the fit that only chooses a scale.
 FINEST_ERROR = 1e-4  # In a channel's own spreads.
 EMULATION_SHARES = (0.0, 0.5, 1.5)  # Of the emulator's own error. Held-out runs choose.
+REACH = 30.0  # A final fit's cap on u: wide enough for the gaps between its runs.
 NO_CURVE = Unsuited(f"there are over {MAX_CHANNELS} channels, or no step that the runs share")
 
 
@@ -111,10 +114,11 @@ class CurveErrors:
 @saved("CurveLikelihood")
 @dataclass(frozen=True)
 class CurveLikelihood:
-    """A Student-t around the mean curve, for each channel."""
+    """A Student-t around the mean curve, for each channel. `reach` is the cap on u."""
 
     curve: MeanCurve
     errors: tuple[CurveErrors, ...]
+    reach: float = np.inf
 
     def encode(self, series: SeriesBatch) -> Tensor:
         values = self.curve.space(self.curve.reader(series))
@@ -125,6 +129,7 @@ class CurveLikelihood:
 
     def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
         mean, uncertainty, features = self.curve(z)
+        uncertainty = uncertainty.clamp(max=self.reach)
         observed = codes.split([len(errors.axes) for errors in self.errors], 1)
         terms = []
         for (c, steps), errors, y in zip(
@@ -258,7 +263,9 @@ def fit_curve(runs: Runs) -> CrossFit | Unsuited:
             )
             for c, steps in curve.reader.channels
         )
-        models.append(CurveLikelihood(curve, errors))
+        # A lone run that is held out lies where its fit has none, so those fits have no cap.
+        reach = REACH if rows.all() and not runs.is_planning else np.inf
+        models.append(CurveLikelihood(curve, errors, reach))
     return CrossFit(models[0], models[1:])
 
 

@@ -1,6 +1,12 @@
-"""A series as an autoregression, whose coefficients and noise are smooth in z."""
+"""A series as an autoregression, whose coefficients and noise are smooth in z.
+
+    x_t = (a(z) + δ)' (1, past values, bends of the last) + σ(z) e_t
+
+`lags.py` reads the regressors, `slack.py` integrates out δ, and `scale.py` gives σ.
+"""
 
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 import torch
@@ -17,6 +23,7 @@ from sbi_signature.likelihoods.interface import (
 )
 from sbi_signature.likelihoods.lags import LagReader, fit_lag_reader
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
+from sbi_signature.likelihoods.slack import fit_slack, loosened
 from sbi_signature.likelihoods.varying import VaryingRegression
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
@@ -29,21 +36,32 @@ NUM_PASSES = 4  # Of weighting the runs and choosing the features.
 @saved("DynamicLikelihood")
 @dataclass(frozen=True)
 class DynamicLikelihood:
-    """For each channel, `coefficients` `(F, g)` map features of z to g regressors' slopes."""
+    """For each channel, `coefficients` `(F, g)` map features of z to g regressors' slopes.
+
+    A code holds a Gram matrix for each channel's `slack`. Fits of format 2 have none of that,
+    and one matrix for all channels.
+    """
 
     reader: LagReader
     basis: SmoothBasis
     coefficients: tuple[Tensor, ...]
     scales: tuple[Scale, ...]
+    slack: tuple[Tensor, ...] = ()
 
     def encode(self, series: SeriesBatch) -> Tensor:
         grams, counts = self.reader(series)
-        return torch.cat([counts[:, None], grams.flatten(1)], 1)
+        tables = [loosened(grams, counts, slack) for slack in self.slack] or [grams]
+        return torch.cat([counts[:, None], *(table.flatten(1) for table in tables)], 1)
 
     def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
-        counts, grams = codes[:, :1], codes[:, 1:].unflatten(1, self.reader.rotation.shape)
+        counts, tables = (
+            codes[:, :1],
+            codes[:, 1:].unflatten(1, (-1, *self.reader.rotation.shape)),
+        )
         features, terms = self.basis(z), []
-        for coefficients, scale in zip(self.coefficients, self.scales, strict=True):
+        for coefficients, scale, grams in zip(
+            self.coefficients, self.scales, cycle(tables.unbind(1))
+        ):
             variance = scale(features)
             distance = _squared_errors(features @ coefficients, grams) / variance
             terms.append(
@@ -73,11 +91,14 @@ def fit_dynamics(runs: Runs, may_bend: bool = True) -> CrossFit | Unsuited:
         return Unsuited("the noise is unknown")
     if (reader := fit_lag_reader(runs.series, may_bend)) is None:
         return Unsuited("too few steps follow each other")
-    grams, counts = reader(runs.series)
-    basis = SmoothBasis.of(runs.z, NUM_CURVED)
-    features, size = basis(torch.from_numpy(runs.z)), grams.shape[1]
+    (grams, counts), z, folds = reader(runs.series), runs.z, runs.folds
+    if (far := runs.far_within_reach()) is not None:
+        grams, counts = map(torch.cat, zip((grams, counts), reader(far.series), strict=True))
+        z, folds = np.vstack([z, far.z]), [np.pad(fold, (0, len(far.z))) for fold in folds]
+    basis = SmoothBasis.of(z, NUM_CURVED)
+    features, size = basis(torch.from_numpy(z)), grams.shape[1]
     fits = [
-        _fit_channel(grams[:, :end, :end], counts, features, basis.groups, runs.folds)
+        _fit_channel(grams[:, :end, :end], counts, features, basis.groups, folds)
         for end in range(size - channels + 1, size + 1)
     ]
     models: list[Likelihood] = [
@@ -89,33 +110,42 @@ def fit_dynamics(runs: Runs, may_bend: bool = True) -> CrossFit | Unsuited:
 
 def _fit_channel(
     grams: Tensor, counts: Tensor, features: Tensor, groups: np.ndarray, folds: list[np.ndarray]
-) -> list[tuple[Tensor, Scale]]:
-    """The last column on the others: for all runs, and then without each fold."""
+) -> list[tuple[Tensor, Scale, Tensor]]:
+    """The last column on the others: for all runs, and then without each fold.
+
+    The far runs are in no fold. They teach the coefficients and the scale, not the slack.
+    """
     size, counts = grams.shape[1] - 1, counts.clamp(1)
     regression = VaryingRegression.of(features, groups, size)
-    everything = np.ones(len(grams), bool)
+    near = np.any(folds, 0)
+    folds = [np.zeros_like(near), *folds]
 
-    def mean_squares(solution: Tensor) -> Tensor:
-        return _squared_errors((features @ solution)[:, None], grams)[:, 0] / counts
+    def mean_squares(slopes: Tensor, grams: Tensor) -> Tensor:
+        return _squared_errors(slopes[:, None], grams)[:, 0] / counts
 
-    squares = grams[:, size, size] / counts
+    loose, squares = grams, grams[:, size, size] / counts
     for step in range(NUM_PASSES):
         # Each run counts by its own error, so that those that fit badly count little.
-        weighted = grams / (squares + 0.02 * squares.median() + 1e-9)[:, None, None]
+        weighted = loose / (squares + 0.02 * squares.median() + 1e-9)[:, None, None]
         equations = weighted[:, :size, :size], weighted[:, size, :size]
         gram, moment = regression.moments(*equations)
         solution, regression = regression.shared_step(gram, moment, step)
-        squares = mean_squares(solution)
+        slopes = features @ solution
+        if 0 < step < NUM_PASSES - 1:  # The first solution is too rough to show the slack.
+            loose = loosened(grams, counts, fit_slack(grams, counts, slopes))
+        squares = mean_squares(slopes, loose)
     solutions = []
-    for fold in [~everything, *folds]:
+    for fold in folds:
         part = regression.moments(*equations, fold)
         solutions.append(regression.own_solution(gram - part[0], moment - part[1]))
-        squares[fold] = mean_squares(solutions[-1])[fold]
-    fits = []
-    for fold, solution in zip([~everything, *folds], solutions, strict=True):
+        slopes[fold] = features[fold] @ solutions[-1]
+    slack = fit_slack(grams[near], counts[near], slopes[near])
+    squares, fits = mean_squares(slopes, loosened(grams, counts, slack)), []
+    for fold, solution in zip(folds, solutions, strict=True):
         scale, held_out = fit_scale(features[~fold], groups, squares[~fold] + 1e-10)
-        _, *shape = fit_shape(squares[~fold] * counts[~fold] / held_out, counts[~fold])
-        fits.append((solution, scale.adjusted(*shape)))
+        distances = (squares[~fold] * counts[~fold] / held_out)[near[~fold]]
+        _, *shape = fit_shape(distances, counts[near & ~fold])
+        fits.append((solution, scale.adjusted(*shape), slack))
     return fits
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from sbi_signature.likelihoods.interface import Runs
 from sbi_signature.likelihoods.steps.likelihood import MAX_CHANNELS, MIN_STEPS, fit_members
 from sbi_signature.likelihoods.steps.network import DEGREES
+from sbi_signature.likelihoods.steps.training import FOCUSED
 from sbi_signature.series.batch import SeriesBatch
 
 MAX_WORK = 3e7  # Values read in all. Each new step reads the recent past again.
@@ -29,7 +30,7 @@ def run_forwards(
     values[:, : len(start)] = start
     if len(start) == len(times):
         return torch.from_numpy(values)
-    (model,) = fit_members(runs, [runs.groups < 0], NUM_UPDATES)
+    (model,) = fit_members(runs, [runs.groups < 0], NUM_UPDATES, FOCUSED)
     reader, weights = model.reader, model.weights(z)
     # A draw may not leave the range of the runs by much, or an error could feed on itself.
     low, high = runs.series.values.min((0, 1)), runs.series.values.max((0, 1))

@@ -7,10 +7,12 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
+from sbi_signature.likelihoods.basis import decorrelation
 from sbi_signature.noise.model import Noise
 from sbi_signature.series.batch import SeriesBatch
 
 NUM_FOLDS = 5
+REACH = 6.0  # In the near runs' sd. Far runs within it teach a model, and those beyond do not.
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Runs:
         groups: `(N,)` labels from 0 up. Replicates share one, and so a fold.
         noise: What turned the one into the other.
         far: More runs, far from where the posterior is. No fold holds them out.
+        is_planning: The fit only chooses the next runs, so it may favour unknown places.
     """
 
     z: np.ndarray
@@ -32,10 +35,19 @@ class Runs:
     groups: np.ndarray
     noise: Noise | None = None
     far: "Runs | None" = None
+    is_planning: bool = False
 
     @property
     def folds(self) -> list[np.ndarray]:
         return self.split(NUM_FOLDS)
+
+    def far_within_reach(self) -> "Runs | None":
+        if (far := self.far) is None:
+            return None
+        offsets = (far.z - self.z.mean(0)) @ decorrelation(self.z)
+        if not len(rows := np.flatnonzero(np.square(offsets).mean(1) < REACH**2)):
+            return None
+        return Runs(far.z[rows], far.series[rows], far.clean[rows], far.groups[rows])
 
     def split(self, num_folds: int) -> list[np.ndarray]:
         """Masks of the rows that each fold holds out."""
@@ -69,7 +81,7 @@ class Unsuited(NamedTuple):
 class Kind(NamedTuple):
     """A likelihood as the default fit knows it. `model` completes "Explained by ...".
 
-    One that `is_costly` is fitted only if the others leave most of the weight to the ratio.
+    One that `is_costly` is fitted only if the others do not explain the runs.
     """
 
     name: str

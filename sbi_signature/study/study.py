@@ -253,6 +253,7 @@ class Study:
                     else Guide(twin=twin)
                 )
         problem = stochastic_problem(problem, observed)
+        problem = replace(problem, data=replace(problem.data, is_planning=True))
         rows = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
         fit = problem.fit(unwatched, rows[:MAX_PLANNING_RUNS])
         return Guide(KernelRatioEstimator.of(problem, fit), target, twin)

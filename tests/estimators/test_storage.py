@@ -73,7 +73,7 @@ def test_version_2_files_still_give_their_values(name):
     )
 
 
-@pytest.mark.parametrize("name", ["deterministic", "inferred", "steps", "summaries"])
+@pytest.mark.parametrize("name", ["deterministic", "inferred", "slack", "steps", "summaries"])
 def test_version_3_files_still_give_their_values(name):
     recorded = np.load(FIXTURES / "v3_values.npz")
     estimator = sbi_signature.load(FIXTURES / f"v3_{name}.sbisig", lambda x: x[:, 9] - x[:, 2])

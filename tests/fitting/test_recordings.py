@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from benchmarks.helpers.probes import task_or_probe
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.features.dynamics import stretches
 from sbi_signature.series.grid import GridSeries
+from sbi_signature.trainers.kernel import study_of
 
 BOX = BoxUniform(-torch.ones(2), torch.ones(2))
 
@@ -26,8 +28,14 @@ def test_a_quiet_stretch_shows_its_noise_however_loud_the_rest_is():
     assert np.exp(first_bend) == pytest.approx(0.6745 * 6**0.5 * 1e-3, rel=0.12)
     task = task_or_probe("quiet")
     inference, _ = fit(task.prior, *simulate(task, 120, 0))
-    samples = draw(inference, task.simulator(torch.tensor([0.3, 0.0])))[:, 0]
-    assert abs(samples.mean() - 0.3) < 0.45 and samples.std() < 0.25
+    x_o, study = task.simulator(torch.tensor([0.3, 0.0])), study_of(inference)
+    pooled = draw(inference, x_o)[:, 0]
+    study.recipe = replace(study.recipe, likelihoods=())
+    inference.train()
+    alone = draw(inference, x_o)[:, 0]
+    assert abs(alone.mean() - 0.3) < 0.45 and alone.std() < 0.25
+    # Only the ratio sees the stretch, and it shares its weight. The prior's sd is 0.58.
+    assert abs(pooled.mean() - 0.3) < 0.45 and pooled.std() < 0.3
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -130,6 +130,36 @@ def test_the_steps_of_a_gappy_series_count_for_less_and_it_may_end_early():
     assert (ours - exact).abs().sum(1).mean() / 2 < 0.2
 
 
+def test_the_steps_ignore_parameters_that_have_no_effect():
+    """Whatever slope they were given would be noise, which shifts a posterior."""
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1.7, 1.7, (130, 4))
+    x = batch([Volatile(one).rvs(rng) for one in z[:, 0]])
+    model = fit_steps(Runs(z[:100], x[:100], x[:100], np.arange(100))).model
+    points = np.repeat(z[100:, None], 50, 1)
+    points[..., 1:] = z[:50, 1:]
+    spread = model.log_likelihood(torch.tensor(points), model.encode(x[100:])).std(1)
+    assert spread.mean() < 0.9
+
+
+def test_a_curve_that_misses_a_little_beats_a_place_that_no_run_has_been_to():
+    """The first parameter is held under its true value, and the runs crowd at that bound."""
+
+    def decay(z):
+        return (3 + z[:, :1]) * np.exp(-(4 + 2 * z[:, 1:]) * TIME)
+
+    edge, found = np.c_[np.full(71, 1.7), np.linspace(-1.7, 1.7, 71)], []
+    for rng in map(np.random.default_rng, range(20)):
+        crowd = np.c_[1.7 - rng.exponential(0.05, 30), rng.normal(-0.9, 0.2, 30)]
+        z = rng.permutation(np.vstack([crowd, rng.uniform(-1.7, 1.7, (10, 2))]))
+        x = batch(rng.normal(decay(z), 0.1))
+        x_o = batch(rng.normal(decay(np.array([[2.3, -0.8]])), 0.1))
+        model = fit_curve(Runs(z, x, x, np.arange(40))).model
+        values = model.log_likelihood(torch.tensor(edge)[None], model.encode(x_o))
+        found.append(edge[values.argmax(), 1])
+    assert np.abs(np.array(found) + 1).max() < 0.4
+
+
 def test_the_series_in_log_k_is_the_negative_binomial():
     counts = torch.tensor([0.0, 1, 7, 300, 20_000]).double()[None, :, None]
     log_shape = torch.linspace(-2.9, 8.9, 40).double()[:, None]

@@ -27,8 +27,6 @@ from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
 
-EXPLAINED = 0.45  # The weight of the quick likelihoods, from which the costly one adds little.
-
 
 @dataclass(frozen=True)
 class DefaultRecipe:
@@ -77,12 +75,11 @@ class DefaultRecipe:
         tasks: list[Any] = [form_ratio, *(partial(stack.candidate, kind) for kind in quick)]
         draft, *found = run_tasks(lambda task: task(), tasks)
         outcomes = dict(zip(quick, found, strict=True))
-        fit = stack.combine(draft, outcomes, rng)
+        fit, is_explained = stack.combine(draft, outcomes, rng)
         progress(0.8)
-        is_explained = sum(part.weight for part in fit.parts[1:]) >= EXPLAINED
         for kind in (kind for kind in kinds if kind.is_costly and not is_explained):
             outcomes[kind] = stack.candidate(kind)
-            fit = stack.combine(draft, outcomes, rng)
+            fit, _ = stack.combine(draft, outcomes, rng)
         return replace(fit, model=self.with_atoms(fit.model, data, rng))
 
     def locate(

@@ -3,10 +3,11 @@
 The few runs of a rare regime cannot show how wrong the regressions are there. So the log ratio
 is multiplied by
 
-    α = max(R / 1.5, 1)^-0.35,    R = Π_k (1 + max(d_k - high_k, 0) / (high_k - low_k)),
+    α = max(R / 1.5, 1)^-0.35,    R = Π_k (1 + max(d_k - high_k, 0) / range_k),
 
 where d_k is the distance to the k-th nearest run, for k = 2 and 20, and most runs have one
-between low_k and high_k. That makes the posterior wider, and above all its tails heavier.
+between low_k and high_k. The range is their difference, or `LEAST_RANGES` if that is more.
+This makes the posterior wider, and above all its tails heavier.
 
 The likelihoods are smooth in z, so they carry the common regime into a rare one, and are sharp
 and wrong there. With d a series' isolation and d_0 the usual one, their weights are multiplied

@@ -78,7 +78,7 @@ class Stack:
         shape = count, len(NEARNESS), 1 + NUM_NEIGHBOURS, z.shape[1]
         scatter = rng.normal(size=shape) @ root.T * np.array(NEARNESS)[:, None, None]
         near = torch.from_numpy(z[:count, None, None] + scatter - scatter[:, :, :1])
-        runs = Runs(z, data.series, data.clean, data.groups, data.noise)
+        runs = Runs(z, data.series, data.clean, data.groups, data.noise, None, data.is_planning)
         if data.far is not None:
             rest = data.far[shuffled_rows(data.far, rng)[:MAX_RUNS]]
             far = Runs(data.scores.of_array(rest.theta), rest.series, rest.clean, rest.groups)
@@ -115,8 +115,11 @@ class Stack:
         draft: Draft | None,
         outcomes: dict[Kind, Candidate | Unsuited],
         rng: np.random.Generator,
-    ) -> Fit:
-        """Pool the ratio, which is flat without a `draft`, with the likelihoods that help."""
+    ) -> tuple[Fit, bool]:
+        """Pool the ratio, which is flat without a `draft`, with the likelihoods that help.
+
+        Also says whether those explain the runs, so that a costly one would add little.
+        """
         model: Any = FlatModel()
         loss, selected = 0.0, dict[str, Any](informed_parameters=())
         count = len(self.contrasts.others)
@@ -127,8 +130,8 @@ class Stack:
             loss = Contrasts.loss(draft.own, draft.others)
         tried = {k.name: one for k, one in outcomes.items() if isinstance(one, Candidate)}
         tables = [logits, *(one.logits for one in tried.values())]
-        weights = {RATIO.name: 1.0}
-        if tried and (chosen := self._weigh(tables)):
+        weights, chosen = {RATIO.name: 1.0}, self._weigh(tables) if tried else None
+        if chosen:
             pairs = zip([RATIO.name, *tried], chosen.weights.tolist(), strict=True)
             weights, loss = {name: weight for name, weight in pairs if weight}, chosen.loss
             kept = [(one, weights[name]) for name, one in tried.items() if name in weights]
@@ -141,7 +144,8 @@ class Stack:
         ]
         noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
         selected = selected | {"stack_weights": weights}
-        return Fit(model, loss, None, selected, next(noisy, None), tuple(parts), self.scores)
+        fit = Fit(model, loss, None, selected, next(noisy, None), tuple(parts), self.scores)
+        return fit, chosen is not None and chosen.is_explained
 
     def _weigh(self, logits: list[Logits]) -> Weighing | None:
         scores, groups = Scores.of(logits, self.contrasts, len(NEARNESS)), self.runs.groups

@@ -22,6 +22,10 @@ The last term keeps the sum near 1, since all parts see the same series.
 So the weights both choose and temper: a part that is overconfident counts for less. A part
 is dropped if the others do nearly as well without it, and the rest are shrunk a little,
 because the weights themselves were fitted to these runs.
+
+The likelihoods explain the runs if they would do nearly as well without the ratio. Their
+weights cannot tell that: a likelihood that sees only half of the parameters may get half of the
+weight.
 """
 
 from collections.abc import Callable
@@ -50,14 +54,16 @@ SLOPES = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)  # Of β.
 # the likelihoods have most of it, the weights are also sought at this slope.
 TRIED_SLOPE, MOST = 2.0, 0.8
 BENEFIT_OF_DOUBT = 1.5  # Nats over all runs. A dozen cannot show that caution is needless.
+EXPLAINING_SHARE = 0.97  # Of the pool's gain.
 
 
 class Weighing(NamedTuple):
-    """The weights, their β, and the held-out loss against the far candidates."""
+    """`loss` is the held-out one against the far candidates."""
 
     weights: np.ndarray
     sparsity: Sparsity | None
     loss: float
+    is_explained: bool
 
 
 @dataclass(frozen=True)
@@ -105,6 +111,12 @@ class Scores:
         pooled = torch.tensordot(torch.from_numpy(weights).float(), self.far, 1)
         return float(pooled.logsumexp(-1).mean() - np.log(pooled.shape[-1]))
 
+    def gain_without_ratio(self, loss: float) -> float:
+        """What the likelihoods gain over the prior, as a share of a pool with this `loss`."""
+        start = 0.05 * (np.arange(len(self.far)) > 0)
+        flat = self.loss(0 * start)[0]
+        return (flat - _minimise(self.loss, start)[1]) / max(flat - loss, MIN_IMPROVEMENT)
+
     def best(self, margin: float) -> tuple[np.ndarray, float]:
         """The weights and their loss, without the parts that gain less than `margin`."""
         weights, value = _minimise(self.loss, np.full(len(self.far), 0.05))
@@ -145,7 +157,8 @@ def weigh(
     losses = np.array([at(slope).loss(weights)[0] for slope in SLOPES]) * len(isolation)
     slope = SLOPES[np.flatnonzero(losses <= losses.min() + BENEFIT_OF_DOUBT)[-1]]
     sparsity = replace(flat, slope=slope) if slope else None
-    return Weighing(weights, sparsity, at(slope).far_loss(weights))
+    is_explained = scores.gain_without_ratio(value) >= EXPLAINING_SHARE
+    return Weighing(weights, sparsity, at(slope).far_loss(weights), is_explained)
 
 
 def _minimise(

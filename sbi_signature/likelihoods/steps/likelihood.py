@@ -21,7 +21,6 @@ from sbi_signature.series.batch import SeriesBatch
 MAX_CHANNELS, MIN_STEPS = 6, 12  # Fewer steps show no memory that the mean curve would miss.
 NUM_FOLDS = 3  # Each is a member to train.
 MAX_UPDATES = 1000  # Half as many serve a long series, of which only some steps are scored.
-FARTHEST = 6.0  # In the near runs' sd. Runs within it teach the model, and those beyond do not.
 VALUES_PER_CALL = 60_000  # Keeps the tables of one call in the cache.
 
 
@@ -82,24 +81,17 @@ def fit_steps(runs: Runs) -> CrossFit | Unsuited:
 
 
 def fit_members(
-    runs: Runs, left_out: list[np.ndarray], max_updates: int, schedule: Schedule = FOCUSED
+    runs: Runs, left_out: list[np.ndarray], max_updates: int, schedule: Schedule
 ) -> list[StepLikelihood]:
     reader, z = fit_reader(runs.series), torch.from_numpy(runs.z)
     centre, rotation = z.mean(0), torch.from_numpy(decorrelation(runs.z))
     pasts, inputs, kept = reader(runs.series), (z - centre) @ rotation, ~np.array(left_out)
-    if runs.far is not None:
-        others = (torch.from_numpy(runs.far.z) - centre) @ rotation
-        rows = np.flatnonzero(others.square().mean(1).sqrt() < FARTHEST)
-        if len(rows):
-            pasts = Pasts(
-                *map(torch.cat, zip(pasts, reader(runs.far.series[rows]), strict=True))
-            )
-            inputs, kept = (
-                torch.cat([inputs, others[rows]]),
-                np.c_[kept, np.ones((len(kept), len(rows)), bool)],
-            )
-            again = torch.from_numpy(decorrelation(inputs.numpy()))
-            inputs, rotation = inputs @ again, rotation @ again
+    if (far := runs.far_within_reach()) is not None:
+        pasts = Pasts(*map(torch.cat, zip(pasts, reader(far.series), strict=True)))
+        inputs = torch.cat([inputs, (torch.from_numpy(far.z) - centre) @ rotation])
+        kept = np.c_[kept, np.ones((len(kept), len(far.z)), bool)]
+        again = torch.from_numpy(decorrelation(inputs.numpy()))
+        inputs, rotation = inputs @ again, rotation @ again
     num_updates = max_updates // min(reader.stride, 2)
     members = train(pasts, inputs.float(), torch.from_numpy(kept), num_updates, schedule)
     networks = (members.mapped(itemgetter([k])) for k in range(len(kept)))

@@ -19,7 +19,7 @@ from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.scaling import grains
 
 RATES = (0.5, 0.8, 0.95)
-MAX_PAST_VALUES, NUM_RECENT = 8, 2
+MAX_LAG, MAX_PAST_VALUES, NUM_RECENT = 4, 8, 2
 MAX_VALUES = 500  # Of one series, that are scored. A longer one gives evenly spread steps.
 STRAIGHT = 30.0  # In spreads: where a linear scale starts to bend.
 BEND_GRAINS = 3.0
@@ -173,7 +173,7 @@ def fit_reader(series: SeriesBatch) -> PastReader:
     values, times = _packed(few, 0)
     spacing = np.nanmedian(np.diff(times)) or 1.0
     span = np.array([np.nanmin(times), np.nanmax(times) - np.nanmin(times), spacing])
-    lag, none = max(min(MAX_PAST_VALUES // channels, length // 5), 1), np.zeros(0)
+    lag, none = max(min(MAX_LAG, MAX_PAST_VALUES // channels, length // 5), 1), np.zeros(0)
     stride = -(-length * channels // MAX_VALUES)
     grain, bent = grains(values), Space.logarithmic(values)
     # A scale that bends within one step of a lattice would make a density of its lowest value.

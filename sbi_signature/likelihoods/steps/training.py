@@ -2,6 +2,14 @@
 
 The members start alike and see the same batches. The steps are Adam's, taken along the
 principal axes of each matrix's gradients, as in SOAP (Vyas and others, 2024).
+
+The loss is minus the log likelihood, plus minus the log of a sparse prior:
+
+    Σ_g (15 ‖w_g‖ + 10 ‖w_g‖²) + 10 Σ_i ‖u_i‖ + the sum of squares of all other weights.
+
+w_g are the weights by which one feature of z and one of the past move one output of all
+components, and u_i are those of one input from the past. A simulator needs few of either.
+Each of the rest would fit some noise, and together they would shift and blur the posterior.
 """
 
 from typing import NamedTuple
@@ -10,25 +18,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.likelihoods.steps.network import StepNetwork
+from sbi_signature.likelihoods.steps.network import NUM_COMPONENTS, StepNetwork
 from sbi_signature.likelihoods.steps.pasts import Pasts
 from sbi_signature.runtime.threads import stop_if_abandoned
 
 MIN_UPDATES, RUNS_PER_BATCH, RATE = 100, 80, 0.03
 MOMENTUM, MEMORY, UPDATES_PER_BASIS = 0.9, 0.97, 20
+SPARSITY, DECAY, INPUT_SPARSITY = 15.0, 10.0, 10.0
 
 
 class Schedule(NamedTuple):
-    """The runs' values for each update, a run's values in a batch, and the prior on W."""
+    """The runs' values for each update, and a run's values in a batch."""
 
     values_per_update: int
     values_per_run: int
-    decay: float
 
 
 # Across a prior, theta changes the series much, and there is much to learn. Around one
 # posterior it changes them little, and more training only slows each round.
-BROAD, FOCUSED = Schedule(25, 24, 15.0), Schedule(50, 12, 100.0)
+BROAD, FOCUSED = Schedule(25, 24), Schedule(50, 16)
 
 
 class _RotatedAdam:
@@ -92,15 +100,23 @@ def train(
             * batch.weights.mT
         )
         loss = -(terms.sum((2, 3)) * kept[:, rows]).sum() / (batch.weights.sum() + 1)
-        # Normal priors, on how far W moves from its start and on the other weights.
-        others = sum(one.square().sum() for one in matrices[:-1])
-        loss = (
-            loss
-            + (schedule.decay * (network.head - start.head).square().sum() + others) / total
-        )
+        loss = loss + penalty(network, start) / total
         rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
         for optimiser, gradient in zip(
             optimisers, torch.autograd.grad(loss, matrices), strict=True
         ):
             optimiser.step(gradient.nan_to_num(0, 0, 0), rate, done)
     return network.mapped(Tensor.detach)
+
+
+def penalty(network: StepNetwork, start: StepNetwork) -> Tensor:
+    """Minus the log prior, summed over the members. The last row of a matrix is its bias."""
+    moves = (network.head - start.head).square()
+    groups = moves[:, :-1].unflatten(-1, (-1, NUM_COMPONENTS)).sum(-1)
+    inputs = network.first[:, :-1].square().sum(-1)
+    return (
+        (SPARSITY * (groups + 1e-5).sqrt() + DECAY * groups).sum()
+        + INPUT_SPARSITY * (inputs + 1e-5).sqrt().sum()
+        + moves[:, -1].sum()
+        + sum(one.square().sum() for one in network.matrices[:-1])
+    )
