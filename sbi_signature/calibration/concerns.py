@@ -22,6 +22,7 @@ MAX_LATE_GAIN = 5.0  # Nats by which the best run may still have improved in the
 # Between the posterior at 70% of the runs and the final one: in its sd, and as a factor.
 MAX_SHIFT, MAX_NARROWING = 1.5, 1.7
 MAX_SPREAD = 3.5  # Of the last runs, in the posterior's width. About 1.5 is intended.
+MIN_RUNS_PER_PARAMETER = 15
 NUM_NEAREST, MIN_HELD = 30, 0.7  # Runs, and the share of a channel that their 90% band holds.
 MISFIT = (
     "No theta that was found explains x_o under its noise, most of all in {}: check the data "
@@ -73,10 +74,7 @@ def find_concerns(
         misses = (
             _outside_the_runs(noisy or nearest) if noisy or decisions.noise == "none" else {}
         )
-    if not unfinished and verdict is None and decisions.num_valid < MIN_RELIABLE:
-        unfinished = (
-            f"Only {decisions.num_valid} runs were valid, which is too few to test the fit"
-        )
+        unfinished = unfinished or _too_few(decisions.num_valid, samples.shape[1])
     concerns = {"unfinished": unfinished and f"{unfinished}: {MORE}"}
     if decisions.inferred_because and not misses:
         misses = _worst_steps(nearest)
@@ -130,6 +128,13 @@ def _still_on_its_way(history: dict[int, np.ndarray], theta: np.ndarray) -> str:
     if narrowing > MAX_NARROWING or spread > MAX_SPREAD:
         return "The posterior was still narrowing in the last rounds"
     return ""
+
+
+def _too_few(num_valid: int, num_parameters: int) -> str:
+    """A posterior that is far too wide may also stand still, if each round teaches little."""
+    if num_valid >= (needed := max(MIN_RELIABLE, MIN_RUNS_PER_PARAMETER * num_parameters)):
+        return ""
+    return f"Only {num_valid} runs were valid, and a noisy simulator needs at least {needed}"
 
 
 def _outside_the_runs(nearest: Nearest) -> dict[int, np.ndarray]:

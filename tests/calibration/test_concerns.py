@@ -69,3 +69,14 @@ def test_only_a_peak_beyond_the_bound_is_a_push():
     assert found == [(0, "upper", pytest.approx(1, abs=1e-4)), (4, "lower", 0)]
     whole = prepare_prior([stats.randint(1, 10)] * 2)
     assert pushed_bounds(whole, torch.tensor([[9.0, 5]]).expand(2000, -1)) == [(0, "upper", 9)]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_noisy_simulator_needs_more_runs_for_more_parameters():
+    prior = PRIOR | {"idle": stats.uniform(), "unused": stats.uniform()}
+
+    def simulator(theta, seed):
+        return line({name: theta[name] for name in PRIOR}, seed)
+
+    concerns = run(simulator, 45, prior=prior, batch_size=9).summary().concerns
+    assert "at least 60" in concerns["unfinished"]
