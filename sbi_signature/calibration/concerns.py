@@ -69,12 +69,12 @@ def find_concerns(
     if verdict is not None:
         unfinished, misses = _unforetold(verdict), dict(verdict.misses)
     else:
-        unfinished = _still_on_its_way(history, nearest.theta)
+        unfinished = _too_few(decisions.num_valid, samples.shape[1])
+        unfinished = unfinished or _still_on_its_way(history, nearest.theta)
         noisy = _as_measured(estimator, samples, nearest)
         misses = (
             _outside_the_runs(noisy or nearest) if noisy or decisions.noise == "none" else {}
         )
-        unfinished = unfinished or _too_few(decisions.num_valid, samples.shape[1])
     concerns = {"unfinished": unfinished and f"{unfinished}: {MORE}"}
     if decisions.inferred_because and not misses:
         misses = _worst_steps(nearest)
