@@ -54,7 +54,8 @@ class Envelope:
     def admit(self, batch: SeriesBatch, label: Callable[[int], str]) -> SeriesBatch:
         """Refuse observations outside the envelope; mask what no simulation shows."""
         shortest, longest = self.lengths
-        if batch.lengths.min() < shortest:
+        last_gap = self._last_gap()
+        if batch.lengths.min() < shortest - last_gap:
             raise ValueError(
                 f"x_o has {batch.lengths.min()} steps, but every simulation has at least "
                 f"{shortest}. If x_o covers only the start of their span: {FIX} If it was "
@@ -67,9 +68,10 @@ class Envelope:
                 f"{longest}. Crop x_o if it goes on after they end, or simulate longer "
                 "series. If it was sampled at another rate, resample it to their steps."
             )
+        spacing = (self.ends.mean() - self.starts.mean()) / max(self.lengths.mean() - 1, 1)
         for verb, times, (low, high) in [
             ("starts", batch.times[:, 0], self.starts),
-            ("ends", np.nanmax(batch.times, 1), self.ends),
+            ("ends", np.nanmax(batch.times, 1), self.ends - [last_gap * spacing, 0]),
         ]:
             if (outside := (times < low) | (times > high)).any():
                 raise ValueError(
@@ -93,6 +95,11 @@ class Envelope:
                 f"kind that no simulation has. {FIX}"
             )
         return SeriesBatch(values, batch.times)
+
+    def _last_gap(self) -> int:
+        """The steps that x_o may lack, since a random gap at its end reads as an early end."""
+        shortest, longest = self.lengths
+        return min(self.longest_gap.min(), shortest // 10) if shortest < longest else 0
 
 
 def _missing_share(batch: SeriesBatch) -> np.ndarray:

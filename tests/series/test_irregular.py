@@ -111,6 +111,22 @@ def test_gaps_in_single_channels_are_not_observed(trainer):
 
 
 @BOTH
+def test_a_random_gap_at_the_end_is_no_early_end(trainer):
+    theta = BOX.sample((150,))
+    x, x_o = noisy_level(theta, 40), noisy_level(torch.zeros(1, 1), 40)[0]
+    x[torch.rand(x.shape) < 0.2] = torch.nan
+    x[:, -2] = noisy_level(theta, 1)[:, 0]  # So that no simulation lacks its last two steps.
+    inference, _ = fit(BOX, theta, x, trainer, allow_missing=True)
+    x_o[1::6], x_o[-3:] = torch.nan, torch.nan
+    samples = draw(inference, x_o)
+    seen = x_o[x_o.isfinite()]
+    assert samples.mean().item() == pytest.approx(seen.mean().item(), abs=0.2)
+    assert samples.std().item() == pytest.approx(len(seen) ** -0.5, rel=0.35)
+    with pytest.raises(ValueError, match="30 steps.*observed_like"):
+        draw(inference, x_o[:30])
+
+
+@BOTH
 @pytest.mark.parametrize("kind", ["short", "gaps"])
 def test_observed_like_matches_the_simulations_to_the_observation(trainer, kind):
     theta = BOX.sample((150,))
