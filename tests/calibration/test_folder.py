@@ -61,7 +61,8 @@ def test_no_pending_theta_outside_a_narrower_prior_is_run(tmp_path):
     inside = proposed[(proposed[:, 0] >= 0) & (proposed[:, 0] <= 1)]
     assert torch.equal(SignatuRE(prior, runs=tmp_path).pending, inside)
     theta = run(count=20, prior=prior, runs=tmp_path).inference.get_simulations()[0]
-    assert torch.equal(theta[:4], inside) and ((theta[:, 0] >= 0) & (theta[:, 0] <= 1)).all()
+    assert len(inside) >= 3 and torch.equal(theta[: len(inside)], inside)
+    assert ((theta[:, 0] >= 0) & (theta[:, 0] <= 1)).all()
 
 
 def test_theta_is_stored_as_it_was_run_and_too_few_digits_are_named():

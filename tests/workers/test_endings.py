@@ -161,6 +161,10 @@ def test_a_joblib_back_end_of_another_package_gets_the_runs():
             submitted.append(args)
             return super().submit(*args, **options)
 
+        def apply_async(self, *args, **options):  # Its name before joblib 1.5.
+            submitted.append(args)
+            return super().apply_async(*args, **options)
+
     with joblib.parallel_config(backend=Counting()):
         assert causes(lambda theta: np.ones(5), 3, num_workers=2) == [""] * 3
     assert len(submitted) == 3
