@@ -19,18 +19,11 @@ def clean(theta):
     return DESIGN @ [theta["start"], theta["end"]]
 
 
-def test_there_is_none_when_all_is_well():
+@pytest.mark.parametrize("simulator, noise", [(clean, 0.1), (line, "auto")])
+def test_there_is_none_when_all_is_well(simulator, noise):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert run(clean, 80, noise=0.1, batch_size=10).summary().concerns == {}
-
-
-@pytest.mark.filterwarnings("ignore:unfinished")
-def test_a_noisy_simulator_seldom_gets_a_false_one():
-    """Its posterior's width wanders between rounds, so a few seeds are called unfinished."""
-    results = [run(line, 80, noise="auto", batch_size=10, seed=seed) for seed in range(3)]
-    keys = [key for result in results for key in result.summary().concerns]
-    assert keys in ([], ["unfinished"])
+        assert run(simulator, 80, noise=noise, batch_size=10).summary().concerns == {}
 
 
 def test_a_misfit_names_its_channel_and_dates_wherever_the_result_is_shown():
