@@ -14,6 +14,8 @@ from sbi_signature.trainers.plugins import (
     register,
 )
 
+__version__ = "0.2.0"
+
 offer_old_names()
 
 __all__ = [

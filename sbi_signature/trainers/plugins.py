@@ -31,7 +31,7 @@ from sbi_signature.trainers.kernel import K2RE, SignatuRE
 
 def register() -> None:
     """Let `sbi.inference.infer` find `method="signature"` and `method="k2re"`."""
-    for name, trainer in {"SIGNATURE": SignatuRE, "K2RE": K2RE, "K2": K2RE}.items():
+    for name, trainer in {"SIGNATURE": SignatuRE, "K2RE": K2RE}.items():
         setattr(sbi.inference, name, trainer)
 
 

@@ -270,7 +270,7 @@ def test_the_embedding_is_no_better_on_its_own_series_and_serves_npe(ou_data):
 
 @pytest.mark.parametrize("method", ["SignatuRE", "k2re"])
 def test_register_lets_infer_find_the_methods(monkeypatch, method):
-    for name in ("SIGNATURE", "K2RE", "K2"):
+    for name in ("SIGNATURE", "K2RE"):
         monkeypatch.setattr(sbi, name, None, raising=False)
     sbi_signature.register()
     posterior = sbi.infer(OU.simulator, OU.prior, method, num_simulations=50)
