@@ -18,6 +18,7 @@ from sbi_signature.features.describers import (
 from sbi_signature.features.summaries import Summaries
 from sbi_signature.kernels.k2 import K2Kernel, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
@@ -194,7 +195,7 @@ def lift_spectrum(gram: np.ndarray) -> None:
     large weight that would cancel a regression's noise, and it would predict wildly.
     """
     matrix = torch.from_numpy(gram)
-    matrix.diagonal().sub_(torch.linalg.eigvalsh(matrix)[0].clamp(max=0))
+    matrix.diagonal().sub_(linalg.eigvalsh(matrix)[0].clamp(max=0))
 
 
 def _unscaled_member(

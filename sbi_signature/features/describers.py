@@ -7,6 +7,7 @@ import numpy as np
 
 from sbi_signature.features import dynamics
 from sbi_signature.features.lifts import Lift, LiftSettings
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch
@@ -64,7 +65,7 @@ class PathDescriber:
         for scale, gridded in describer._on_grid(sample).items():
             if gridded.values.shape[2] > MAX_JOINT_CHANNELS:
                 covariance = np.cov(np.vstack(list(gridded.values)).T)
-                variances, axes = np.linalg.eigh(covariance)
+                variances, axes = linalg.eigh(covariance)
                 axes = (axes / np.sqrt(variances[-1] + 1e-12))[:, -MAX_JOINT_CHANNELS:]
                 describer.principal_axes[scale] = axes.copy()
             joint = describer._joint(gridded, scale)

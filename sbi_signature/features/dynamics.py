@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.fft import dct
 
+from sbi_signature.runtime import linalg
 from sbi_signature.series.grid import GridSeries, pool, weighted_pool
 
 MAX_ALIGNED_VALUES = 1024  # Bounds the size of a landmark.
@@ -31,7 +32,7 @@ def autoregression(series: GridSeries, lag: int, stride: int = 1) -> np.ndarray:
     covariance = (centred * shares).swapaxes(1, 2) @ centred
     covariance += VARIANCE_FLOOR * np.eye(points.shape[2])
     now, past = slice(channels), slice(channels, None)
-    slopes = np.linalg.solve(covariance[:, past, past], covariance[:, past, now])
+    slopes = linalg.solve(covariance[:, past, past], covariance[:, past, now])
     residual = covariance[:, now, now] - covariance[:, now, past] @ slopes
     sd = np.sqrt(residual.diagonal(0, 1, 2))
     correlation = residual / sd[:, None] / sd[..., None]

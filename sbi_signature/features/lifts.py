@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_signature.features.nystrom import nystrom_projection, rbf
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.grid import GridSeries, pool
 
@@ -58,7 +59,7 @@ class Lift:
         points, weights = _embed(sample, settings, stride)
         points = points[weights > 0] if (weights > 0).sum() > 1 else np.vstack(list(points))
         covariance = np.atleast_2d(np.cov(points.T))
-        variances, axes = np.linalg.eigh(covariance)
+        variances, axes = linalg.eigh(covariance)
         gains = (variances.clip(0) + 1e-6) ** (-settings.whitening / 2)
         total = np.sum(variances * gains**2) + 1e-12
         rotation = axes * gains / np.sqrt(total * settings.bandwidth)

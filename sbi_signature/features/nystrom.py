@@ -1,8 +1,9 @@
 """Nystroem features: coordinates in which a kernel is an inner product."""
 
 import numpy as np
-import scipy.linalg
 from torch import Tensor
+
+from sbi_signature.runtime import linalg
 
 
 def nystrom_projection(
@@ -13,7 +14,7 @@ def nystrom_projection(
     Directions whose eigenvalue is negative, or under `tolerance` times the largest,
     are dropped: inverting them would only amplify error.
     """
-    eigenvalues, vectors = scipy.linalg.eigh(gram, driver="evd")
+    eigenvalues, vectors = linalg.eigh(gram)
     keep = np.flatnonzero(eigenvalues > max(tolerance * eigenvalues[-1], 0))
     keep = keep[::-1][:max_components]
     return vectors[:, keep] / np.sqrt(eigenvalues[keep])

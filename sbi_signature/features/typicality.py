@@ -12,6 +12,7 @@ import numpy as np
 import scipy.ndimage
 from scipy.spatial.distance import cdist
 
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid, pool
@@ -220,8 +221,7 @@ def _principal_axes(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = (curves - mean).swapaxes(0, 1)
     count = min(MAX_AXES, len(curves) // 3, curves.shape[2] // 3)
     values, vectors = (
-        part[..., ::-1][..., :count]
-        for part in np.linalg.eigh(centred.swapaxes(1, 2) @ centred)
+        part[..., ::-1][..., :count] for part in linalg.eigh(centred.swapaxes(1, 2) @ centred)
     )
     return mean, (vectors * (values > 1e-9 * values[:, :1])[:, None]).swapaxes(1, 2).copy()
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.features.nystrom import bumps, nystrom_projection, rbf
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
 NUM_LANDMARKS = 100  # A few times the features drawn from them.
@@ -18,7 +19,7 @@ DAMPING = 0.05  # Keeps a group with no evidence from being shut off for good.
 def decorrelation(z: np.ndarray) -> np.ndarray:
     """Whitens z, keeping each axis as near to its own parameter as can be."""
     sd = z.std(0) + 1e-12
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((z / sd).T)))
+    values, vectors = linalg.eigh(np.atleast_2d(np.cov((z / sd).T)))
     return (vectors / np.sqrt(values.clip(0) + 0.02)) @ vectors.T / sd[:, None]
 
 
@@ -66,7 +67,7 @@ def ridge(gram: Tensor, moment: Tensor, variances: Tensor) -> tuple[Tensor, Tens
     precision = gram * roots[..., None] * roots[..., None, :]
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
     diagonal += 1 + 1e-11 * diagonal  # The second term outweighs rounding.
-    factor = torch.linalg.cholesky(precision.mT)
+    factor = linalg.cholesky(precision.mT)
     return torch.cholesky_solve((moment * roots)[..., None], factor)[..., 0] * roots, factor
 
 

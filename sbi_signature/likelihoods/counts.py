@@ -22,6 +22,7 @@ from sbi_signature.likelihoods.interface import (
     Unsuited,
     inner,
 )
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 from sbi_signature.series.batch import SeriesBatch
@@ -235,7 +236,7 @@ def _smoothed(
     z, codes = torch.from_numpy(runs.z)[:, None], model.encode(runs.series)
 
     def smooth(stiffness: float) -> list[Tensor]:
-        smoother = torch.linalg.solve(trust + stiffness * differences.T @ differences, trust)
+        smoother = linalg.solve(trust + stiffness * differences.T @ differences, trust)
         by_channel = (model.by_channel(one.T).permute(2, 1, 0) for one in solutions)
         return [(smoother @ one).transpose(0, 1).flatten(0, 1) for one in by_channel]
 
@@ -251,7 +252,7 @@ def _smoothed(
 def _memory(values: Tensor, features: Tensor) -> float:
     """The lag-1 correlation of what a quick regression leaves of `(N, T, d)`."""
     flat, gram = values.flatten(1), features.T @ features
-    solution = torch.linalg.solve(gram + 0.1 * torch.eye(len(gram)), features.T @ flat)
+    solution = linalg.solve(gram + 0.1 * torch.eye(len(gram)), features.T @ flat)
     rest = (flat - features @ solution).view(values.shape)
     return float((rest[:, 1:] * rest[:, :-1]).sum() / (rest.square().sum() + 1e-30))
 

@@ -5,6 +5,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
+
 NUM_SPLITS = 3
 VARIANCE_FLOOR = 1e-9  # In a channel's own units. Sharper would outrun float32 theta.
 
@@ -16,13 +18,13 @@ def estimate_covariance(residuals: Tensor) -> Tensor:
     standard = residuals / sd
     memory = (standard[:, 1:] * standard[:, :-1]).sum() / (standard.square().sum() + 1e-30)
     lags = (torch.arange(steps)[:, None] - torch.arange(steps)).abs()
-    root = sd[:, None] * torch.linalg.cholesky(memory.clamp(-0.98, 0.98) ** lags)
+    root = sd[:, None] * linalg.cholesky(memory.clamp(-0.98, 0.98) ** lags)
     white = torch.linalg.solve_triangular(root, residuals.T, upper=False).T
     # Eigenvectors from some rows and variances from the others (Lam, 2016).
     rest = torch.zeros(steps, steps, dtype=torch.float64)
     for split in range(NUM_SPLITS):
         held = torch.arange(count) % NUM_SPLITS == split
-        vectors = torch.linalg.eigh(white[~held].T @ white[~held])[1]
+        vectors = linalg.eigh(white[~held].T @ white[~held])[1]
         variances = (white[held] @ vectors).square().mean(0).numpy()
         ordered = torch.from_numpy(scipy.optimize.isotonic_regression(variances).x)
         rest += (vectors * ordered) @ vectors.T / NUM_SPLITS
@@ -41,6 +43,6 @@ def _step_variances(residuals: Tensor) -> Tensor:
 
 def diagonalise(unit: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     """B and λ, such that B' unit B is the identity and B' other B is diag(λ)."""
-    whitening = torch.linalg.cholesky(unit).inverse().T
-    values, vectors = torch.linalg.eigh(whitening.T @ other @ whitening)
+    whitening = linalg.inverse(linalg.cholesky(unit)).T
+    values, vectors = linalg.eigh(whitening.T @ other @ whitening)
     return whitening @ vectors, values.clamp(0)

@@ -31,6 +31,7 @@ from sbi_signature.likelihoods.measured import LearntHeight, MeasuredCurve, erro
 from sbi_signature.likelihoods.scale import Scale, fit_scale, fit_shape, log_student
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
 from sbi_signature.noise.model import Noise
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import choose_grid, on_grid
@@ -231,7 +232,7 @@ def fit_errors(
     sizes = residuals.square().mean(1)
     relative = sizes / (sizes.median() + 1e-30) + 4 / residuals.shape[1]
     covariance = estimate_covariance(residuals / relative.sqrt()[:, None])
-    factor = torch.linalg.cholesky(covariance)
+    factor = linalg.cholesky(covariance)
     white = torch.linalg.solve_triangular(factor, residuals.T, upper=False)
     return covariance, *fit_scale(features, groups, white.square().mean(0) + 1e-3)
 

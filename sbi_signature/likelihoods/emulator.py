@@ -19,6 +19,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 
@@ -124,7 +125,7 @@ def _components(y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     shares = weights / weights.sum()
     offset = shares @ y
     scaled, is_wide = (y - offset) * shares.sqrt()[:, None], y.shape[1] > len(y)
-    values, vectors = torch.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
+    values, vectors = linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
     kept = (values >= 1e-14 * values[-1]).nonzero()[:, 0].flip(0)[:MAX_COMPONENTS]
     axes = vectors[:, kept].T
     axes = torch.nn.functional.normalize(axes @ scaled, eps=1e-300) if is_wide else axes
@@ -165,7 +166,7 @@ def search_kernel(
         stop_if_abandoned()
         point = torch.tensor(flat, requires_grad=True)
         gram = covariance_at(point).between_runs(z, far, trust)
-        values, vectors = torch.linalg.eigh(gram.detach())
+        values, vectors = linalg.eigh(gram.detach())
         values, along = values.clamp(0), vectors.T @ scores
         choice = _choose(values, along)
         inverse = 1 / (values[:, None] + choice.nugget)
@@ -191,7 +192,7 @@ def fit_emulator(
     """Fit to outputs `(N, D)`."""
     stop_if_abandoned()
     offset, axes, _ = _components(y, trust * far**-1.5)
-    values, vectors = torch.linalg.eigh(covariance.between_runs(z, far, trust))
+    values, vectors = linalg.eigh(covariance.between_runs(z, far, trust))
     scores, roots, values = (y - offset) @ axes.T, trust.sqrt()[:, None], values.clamp(0)
     along = vectors.T @ (scores * roots)
     choice, noise = _choose(values, along), _choose(0 * values, along, NUGGETS[-1:])

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import GridSeries, choose_grid, on_grid
@@ -105,14 +106,14 @@ def fit_lag_reader(series: SeriesBatch, may_bend: bool) -> LagReader | None:
             reader, grams = bent, output[0]
     moments = (grams / (grams.diagonal(dim1=1, dim2=2).mean(1) + 1e-9)[:, None, None]).mean(0)
     return replace(
-        reader, rotation=torch.linalg.cholesky(moments + 1e-8 * identity).inverse().T
+        reader, rotation=linalg.inverse(linalg.cholesky(moments + 1e-8 * identity)).T
     )
 
 
 def _score(reader: LagReader, values: Tensor, grams: Tensor, counts: Tensor) -> Tensor:
     """Each run's log density per value, under its own best regression."""
     moments = grams / counts.clamp(1)[:, None, None]
-    factors = torch.linalg.cholesky(moments + 1e-7 * torch.eye(grams.shape[1]))
+    factors = linalg.cholesky(moments + 1e-7 * torch.eye(grams.shape[1]))
     errors = factors.diagonal(dim1=1, dim2=2)[:, -values.shape[2] :].log().mean(1)
     slopes = reader.space.log_slope(values) + reader.standard.log_slope(reader.space(values))
     return slopes.nanmean((1, 2)) - errors

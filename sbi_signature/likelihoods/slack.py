@@ -15,6 +15,8 @@ Each Gram matrix here is `(n, G, G)`. The regressors X are its first columns, an
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
+
 MAX_RUNS = 200  # Enough for a dozen variances.
 NUM_STEPS, START = 8, 1e-3  # Of MacKay's update, which falls quickly to 0 where it may.
 DEGREES = 4.0  # δ has heavy tails over the runs, so that a few do not set the slack of all.
@@ -30,7 +32,7 @@ def loosened(grams: Tensor, counts: Tensor, slack: Tensor) -> Tensor:
     roots = (slack / _own_variance(grams, counts, size)[:, None]).sqrt()
     side = roots[:, :, None] * grams[:, :size]
     system = side[:, :, :size] * roots[:, None] + torch.eye(size)
-    return grams - side.mT @ torch.linalg.solve(system, side)
+    return grams - side.mT @ linalg.solve(system, side)
 
 
 def fit_slack(grams: Tensor, counts: Tensor, coefficients: Tensor) -> Tensor:
@@ -42,7 +44,7 @@ def fit_slack(grams: Tensor, counts: Tensor, coefficients: Tensor) -> Tensor:
     pull = scaled[:, :size, size, None] - information @ coefficients[..., None]
     slack, weights = grams.new_full((size,), START), grams.new_ones(len(grams), 1)
     for _ in range(NUM_STEPS):
-        covariance = torch.linalg.inv(information + torch.diag_embed(weights / slack))
+        covariance = linalg.inverse(information + torch.diag_embed(weights / slack))
         squares = (covariance @ pull)[..., 0].square()
         shown = (1 - covariance.diagonal(dim1=1, dim2=2) * weights / slack).clamp(0)
         slack = ((weights * squares).sum(0) / (shown.sum(0) + 1e-12)).clamp(1e-12, 1e3)
@@ -54,6 +56,6 @@ def _own_variance(grams: Tensor, counts: Tensor, size: int) -> Tensor:
     """s². A series that is too short to show it borrows the mean square of y."""
     grams = grams[:, : size + 1, : size + 1]
     jitter = 1e-9 * (1 + grams.amax((1, 2), keepdim=True)) * torch.eye(size + 1)
-    left = torch.linalg.cholesky(grams + jitter)[:, -1, -1].square()
+    left = linalg.cholesky(grams + jitter)[:, -1, -1].square()
     lacking = (size + MIN_SPARE_STEPS - counts).clamp(0)
     return (left + lacking * grams[:, -1, -1] / counts.clamp(1)) / (counts - size + lacking)

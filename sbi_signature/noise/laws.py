@@ -18,6 +18,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
 TINY = 1e-30  # Keeps the logarithm of an output finite.
@@ -172,10 +173,10 @@ class Law:
         white = self.innovations(errors / self.sizes[0, 0], ~errors[0].isnan())[0]
         count = min(max_axes, len(white) // 3, white.shape[1])
         # Axes from some runs and variances from the others, or the smallest would be too small.
-        axes = torch.linalg.svd(white, full_matrices=False)[2][:count].T
+        axes = linalg.svd(white)[2][:count].T
         variances, rest = torch.zeros(count, dtype=torch.float64), 0.0
         for fold in torch.arange(len(white)) % 3 == torch.arange(3)[:, None]:
-            others = torch.linalg.svd(white[~fold], full_matrices=False)[2][:count].T
+            others = linalg.svd(white[~fold])[2][:count].T
             along = (white[fold] @ others).square().sum(0)
             variances += along / len(white)
             rest += max(float(white[fold].square().sum() - along.sum()), 0) / len(white)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.transforms import unconstraining
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.seeding import seeded
 
 QUARTILES = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)  # Heavy tails have no sd.
@@ -35,7 +36,7 @@ class Chart:
         correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(scores.T)))
         # What sampling error alone can give is no dependence.
         correlation = np.where(np.abs(correlation).clip(max=1) < 0.07, 0, correlation)
-        values, vectors = np.linalg.eigh(correlation)
+        values, vectors = linalg.eigh(correlation)
         root = torch.from_numpy((vectors * np.sqrt(values.clip(1e-4))) @ vectors.T)
         return cls(transform, centre, sd[:, None] * root)
 
@@ -46,6 +47,6 @@ class Chart:
     def place(self, theta: Tensor) -> Tensor:
         """A θ that lies outside the prior's bounds has NaN, or a far place."""
         offsets = self.transform(theta).double() - self.centre
-        return torch.linalg.solve(self.root, offsets.nan_to_num(0, 1e30, -1e30).T).T.clamp(
+        return linalg.solve(self.root, offsets.nan_to_num(0, 1e30, -1e30).T).T.clamp(
             -FARTHEST, FARTHEST
         )

@@ -21,6 +21,7 @@ from sbi_signature.likelihoods.basis import SmoothBasis
 from sbi_signature.likelihoods.emulator import Fitted, fit_emulator, search_kernel
 from sbi_signature.likelihoods.scale import fit_scale
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.runtime import linalg
 
 NUM_SEARCH_STEPS = 15
 RATES = (0.0, 0.5, 0.85, 1.0)  # At which errors fade, for each measured value passed.
@@ -188,7 +189,7 @@ def _gains(features: Tensor, targets: Tensor) -> Tensor:
     shared, direct = latest.mT @ features / unit, latest.mT @ targets[..., None] / unit
     rest, left = features - latest @ shared, targets[..., None] - latest @ direct
     scale = features.square().mean(1, keepdim=True).sqrt() + 1e-30
-    vectors, values, back = torch.linalg.svd(rest / scale, full_matrices=False)
+    vectors, values, back = linalg.svd(rest / scale)
     along, best, lowest = vectors.mT @ left, 0 * shared.mT, torch.full_like(unit, torch.inf)
     for penalty in PENALTIES:
         inverse = (values / (values.square() + penalty * features.shape[1]))[..., None]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
 from sbi_signature.samplers.mixture import log_student
 
 DEGREES = 5  # Of the proposals: tails heavy enough to keep the weights bounded.
@@ -54,7 +55,7 @@ def weighted_draws(
         mean = (weights * chosen).sum(1, keepdim=True)
         covariance = (weights * (chosen - mean)).mT @ (chosen - mean)
         covariance += 1e-3 * covariance.diagonal(dim1=1, dim2=2).diag_embed() + floor
-        root = torch.linalg.cholesky(covariance)
+        root = linalg.cholesky(covariance)
         proposals.append((mean, root))
         pooled = pooled.logaddexp(log_stage(points, mean, root))
 

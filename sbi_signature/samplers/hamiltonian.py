@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.parameters.priors import finite_or_impossible
+from sbi_signature.runtime import linalg
 
 NUM_CHAINS = 200
 NUM_LEAPS = 16  # In one trajectory.
@@ -79,7 +80,7 @@ class _Chains:
 def _root(points: Tensor) -> Tensor:
     covariance = torch.atleast_2d(points.T.cov())
     shrinkage = 1e-9 + (points.shape[1] / len(points)) ** 2 * 1e-2
-    return torch.linalg.cholesky(covariance + (shrinkage * covariance.diag() + 1e-24).diag())
+    return linalg.cholesky(covariance + (shrinkage * covariance.diag() + 1e-24).diag())
 
 
 @torch.no_grad()

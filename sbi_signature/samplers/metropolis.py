@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.importance import (
     Potential,
@@ -64,7 +65,7 @@ def metropolis_hastings(
         step_sizes = step_sizes / 2
     pilot = _walk(guarded, state, torch.randn(num_pilot_steps, len(state)) * step_sizes)
     covariance = torch.atleast_2d(pilot.double().T.cov())
-    root = torch.linalg.cholesky(covariance).float() * 2 / math.sqrt(len(state))
+    root = linalg.cholesky(covariance).float() * 2 / math.sqrt(len(state))
     steps = torch.randn(num_samples * thin, len(state)) @ root.T
     return _walk(guarded, pilot[-1], steps)[thin - 1 :: thin]
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
+
 DEGREES = 6.0  # Heavier tails than the posteriors have, yet few wasted draws.
 
 
@@ -31,7 +33,7 @@ class StudentMixture:
         mixture = cls(
             torch.ones(num_components).double() / num_components,
             points[:num_components],
-            torch.linalg.cholesky(spread + floor).expand(num_components, dim, dim),
+            linalg.cholesky(spread + floor).expand(num_components, dim, dim),
         )
         for _ in range(8):
             shares = mixture._joint_log_probs(points).softmax(0) + 1e-9
@@ -39,7 +41,7 @@ class StudentMixture:
             means = shares @ points / totals
             offsets = points - means[:, None]
             covariances = (offsets * (shares / totals)[..., None]).mT @ offsets
-            roots = torch.linalg.cholesky(covariances + floor)
+            roots = linalg.cholesky(covariances + floor)
             mixture = cls(totals[:, 0] / totals.sum(), means, roots)
         return mixture
 
@@ -61,7 +63,7 @@ class StudentMixture:
 def log_student(points: Tensor, means: Tensor, roots: Tensor, degrees: float) -> Tensor:
     """The log densities `(n, m)` of n multivariate t, whose means are `(n, 1, P)`."""
     dim = points.shape[-1]
-    distances = (roots.inverse() @ (points - means).mT).square().sum(1)
+    distances = (linalg.inverse(roots) @ (points - means).mT).square().sum(1)
     constant = math.lgamma((degrees + dim) / 2) - math.lgamma(degrees / 2)
     constant -= dim / 2 * math.log(degrees * math.pi)
     log_determinant = roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)

@@ -30,6 +30,7 @@ from sbi_signature.fitting.default.regression import (
     fit_log_variance,
     regress,
 )
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
@@ -171,7 +172,7 @@ class _Context:
             table = mean.weights[-2] * self.broad + mean.weights[-1] * self.narrow
             varying = table @ (mean.dual[:, None] * self.locator.landmark_errors[:, :index])
             lower[:, index, :index] = -varying - mean.slopes[-2 * index :].reshape(2, -1).sum(0)
-        centre = at + np.linalg.solve(lower, (means - at)[..., None])[..., 0]
+        centre = at + linalg.solve(lower, (means - at)[..., None])[..., 0]
         whitening = lower / np.exp(log_variances / 2)[..., None]
         similarity = (self.broad + self.narrow + self.series) / 3
         return Location(centre, whitening, similarity, self.series)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.features.bank import Inputs
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import stop_if_abandoned
 
@@ -161,11 +162,7 @@ def _factor(
     stop_if_abandoned()
     covariance.addmm_(columns * columns.new_tensor(variances.columns), columns.T).add_(1)
     covariance.diagonal().add_(torch.from_numpy(variances.noise_of(noise)))
-    factor, failed = torch.linalg.cholesky_ex(covariance.T)
-    if failed:  # By rounding alone, since the tables are positive semidefinite.
-        rounding = torch.finfo(torch.float32).eps * covariance.trace()
-        factor = torch.linalg.cholesky(covariance.T + rounding * torch.eye(len(covariance)))
-    return factor
+    return linalg.cholesky(covariance.T)
 
 
 @lru_cache(maxsize=8)
@@ -268,7 +265,8 @@ def _leave_out(
     alpha = (whitened @ inverse).numpy()
     errors = alpha / inverse.square().sum(0).numpy()
     for rows in _replicates(labels):
-        errors[rows] = np.linalg.solve(inverse[:, rows].T @ inverse[:, rows], alpha[rows])
+        precision = inverse[:, rows].T @ inverse[:, rows]
+        errors[rows] = linalg.solve(precision.numpy(), alpha[rows])
     return alpha, errors
 
 
@@ -299,19 +297,19 @@ def _solve_on_landmarks(
     table = _combine(inputs.tables, variances.tables)
     size, roots = table.shape[1], np.sqrt(variances.columns)
     jitter = FLOOR * variances.tables.sum() * torch.eye(size)
-    basis = torch.linalg.cholesky(table[:size] + jitter).T
+    basis = linalg.cholesky(table[:size] + jitter).T
     plain = torch.from_numpy(np.c_[inputs.columns * roots, np.ones(len(y))])
     sd = torch.from_numpy(np.sqrt(variances.noise_of(noise)))
     divide = partial(torch.linalg.solve_triangular, upper=True)
     features = torch.cat([divide(basis, table, left=False), plain], 1).div_(sd[:, None])
-    factor = torch.linalg.cholesky(features.T @ features + torch.eye(features.shape[1])).T
+    factor = linalg.cholesky(features.T @ features + torch.eye(features.shape[1])).T
     whitened = divide(factor, features, left=False)
     along = (torch.from_numpy(y) / sd) @ whitened
     residuals = y - (sd * (whitened @ along)).numpy()
     errors = residuals / (1 - torch.linalg.vector_norm(whitened, dim=1).numpy() ** 2).clip(1e-6)
     for rows in _replicates(inputs.labels):
         rest, own = torch.eye(len(rows)) - whitened[rows] @ whitened[rows].T, sd[rows].numpy()
-        errors[rows] = own * np.linalg.solve(rest, residuals[rows] / own)
+        errors[rows] = own * linalg.solve(rest.numpy(), residuals[rows] / own)
     solution = divide(factor, along[:, None])
     dual = divide(basis, solution[:size])[:, 0].numpy()
     rest = solution[size:, 0].numpy()

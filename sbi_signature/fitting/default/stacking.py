@@ -25,6 +25,7 @@ from sbi_signature.likelihoods.interface import (
     Unsuited,
 )
 from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.runtime import linalg
 
 MAX_RUNS = 1000  # For a likelihood. More would cost time, and its error is small by then.
 MAX_ROWS, NUM_CONTRASTS = 300, 400  # The search for the weights costs their product.
@@ -73,7 +74,7 @@ class Stack:
         contrasts = Contrasts(torch.tensor(z), pool, not data.follows_prior, data.groups)
         # A run and its neighbours scatter alike around a hidden centre, so nothing but
         # the series tells which of them it came from.
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)) + 1e-9 * np.eye(z.shape[1]))
+        root = linalg.cholesky(np.atleast_2d(np.cov(z.T)) + 1e-9 * np.eye(z.shape[1]))
         count = min(len(z), MAX_ROWS)
         shape = count, len(NEARNESS), 1 + NUM_NEIGHBOURS, z.shape[1]
         scatter = rng.normal(size=shape) @ root.T * np.array(NEARNESS)[:, None, None]

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from sbi_signature.likelihoods.basis import SmoothBasis, regress_relevant
 from sbi_signature.likelihoods.scale import Scale, fit_scale, log_student
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
 NUM_CURVED = 40  # Features of z. Their misfit is shared by all trials, so they are many.
@@ -79,7 +80,7 @@ def fit_trial_model(z: np.ndarray, centres: np.ndarray, groups: np.ndarray) -> T
     all_weights, roots, scales, all_errors = zip(*fits, strict=True)
     stacked = torch.stack(all_errors)
     correlation = 0.95 * stacked @ stacked.T / len(z) + 0.05 * torch.eye(len(stacked))
-    whitening = torch.linalg.cholesky(correlation).inverse().T
+    whitening = linalg.inverse(linalg.cholesky(correlation)).T
     hidden = HIDDEN_RUNS / (int(groups.max()) + 1)
     return TrialModel(
         basis, torch.stack(all_weights, 1), torch.stack(roots), scales, whitening, hidden

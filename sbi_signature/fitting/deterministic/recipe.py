@@ -87,7 +87,8 @@ class DeterministicRecipe:
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
         near, comparison = self.near, self.near.comparison
-        if len(data.theta) < len(self.local_theta):
+        is_subset = len(data.theta) < len(self.local_theta)
+        if is_subset:
             rows = ~_is_among(comparison.theta.numpy(), self.local_theta)
             rows |= _is_among(comparison.theta.numpy(), data.theta)
             fewer = replace(
@@ -124,7 +125,9 @@ class DeterministicRecipe:
         # Its runs are fitted all but exactly, held out or not.
         loss = float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(few.theta)))
         selected = {"stack_weights": {PART.name: 1.0}, "emulator_error": near.usual_error**0.5}
-        return Fit(stack, loss, loss, selected, model, (PART,), comparison.scores, judge(near))
+        # A verdict compares the last runs with those before, which a subset may not hold.
+        verdict = None if is_subset else judge(near)
+        return Fit(stack, loss, loss, selected, model, (PART,), comparison.scores, verdict)
 
 
 def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.fitting.deterministic.comparison import Comparison
+from sbi_signature.runtime import linalg
 
 TWIN_DISTANCE = 2e-3  # In the prior's sd, for each parameter.
 NUDGE = 3e-4  # The same. Six digits of theta can still tell the two apart.
@@ -59,7 +60,7 @@ def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) ->
     if (freedom := len(near) - size - 1) < 3:
         return False
     design = torch.nn.functional.pad(offsets[near], (0, 1), value=1)
-    plane = torch.linalg.pinv(design) @ targets[near]
+    plane = linalg.pseudo_inverse(design) @ targets[near]
     scatter = (targets[near] - design @ plane).square().sum() / freedom
     gap = targets[second] - targets[first]
     unexplained = (gap - offsets[second] @ plane[:-1]).square().sum()

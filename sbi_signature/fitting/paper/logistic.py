@@ -9,6 +9,8 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
+from sbi_signature.runtime import linalg
+
 MAX_ITERATIONS = 500  # As published.
 
 
@@ -47,7 +49,7 @@ def regress_folds(
     inputs[:, -1] = scale[-1]
     inputs[np.abs(inputs) < 1e-12] = 0  # Subnormal products are very slow.
     hessian = (inputs.T @ inputs) / 8 + np.diag(penalty * scale**2 + 1e-4)
-    basis = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(hessian))[0]
+    basis = scipy.linalg.lapack.dtrtri(linalg.cholesky(hessian, upper=True))[0]
     # torch multiplies such thin matrices twice as fast, given both layouts.
     rows = torch.from_numpy(inputs @ basis.astype(np.float32))
     columns = rows.T.contiguous()

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.spaces import MIN_LOG_ADVANTAGE, Space
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.scaling import grains
@@ -214,11 +215,11 @@ def _with_line(reader: PastReader, values: np.ndarray) -> tuple[PastReader, np.n
     )
     rows, targets = (np.vstack(list(one * np.sqrt(trust)[..., None])) for one in (lags, held))
     gram = rows.T @ rows / trust.sum() + 1e-8 * np.eye(rows.shape[1])
-    line = np.linalg.solve(gram, rows.T @ targets / trust.sum())
+    line = linalg.solve(gram, rows.T @ targets / trust.sum())
     errors = np.abs(np.where(is_seen, held - lags @ line, 0))[:, 1:]
     sizes = errors.sum(1) / is_seen[:, 1:].sum(1).clip(1)
     unit = 1.25 * np.maximum(np.median(sizes, 0), 0.3 * sizes.mean(0)) + 1e-9
     slopes = np.where(is_seen, reader.log_slopes(values), 0).sum(1) / is_seen.sum(1).clip(1)
     scores = np.mean(slopes - np.log(sizes + 0.05 * unit), 0)
-    whitening = np.linalg.inv(np.linalg.cholesky(gram)).T
+    whitening = linalg.inverse(linalg.cholesky(gram)).T
     return replace(reader, line=line, whitening=whitening, unit=unit), scores

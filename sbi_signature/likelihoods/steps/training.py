@@ -20,6 +20,7 @@ from torch import Tensor
 
 from sbi_signature.likelihoods.steps.network import NUM_COMPONENTS, StepNetwork
 from sbi_signature.likelihoods.steps.pasts import Pasts
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.threads import stop_if_abandoned
 
 MIN_UPDATES, RUNS_PER_BATCH, RATE = 100, 80, 0.03
@@ -54,7 +55,7 @@ class _RotatedAdam:
         if done % UPDATES_PER_BASIS == 0 or done in (3, 8):
             old = self.bases
             self.bases = [
-                torch.linalg.eigh(gram + 1e-12 * torch.eye(len(gram)))[1] for gram in self.grams
+                linalg.eigh(gram + 1e-12 * torch.eye(len(gram)))[1] for gram in self.grams
             ]
             left, right = (
                 (new.T @ one).square() for new, one in zip(self.bases, old, strict=True)
