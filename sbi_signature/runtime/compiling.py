@@ -1,8 +1,9 @@
-"""Compile with numba, caching the result wherever a cache can be written."""
+"""Compile with numba, which caches the result where its own settings say."""
 
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numba
@@ -16,25 +17,35 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     call: importing the package must write nothing.
     """
 
-    @functools.cache
-    def dispatcher() -> Any:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Neither the install nor the user's cache is writable.
-            return numba.njit(**options)(function)
-
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        try:
-            return dispatcher()(*args)
-        except Exception:
-            # A damaged cache fails in many ways. Any other error will simply come again.
-            dispatcher.cache_clear()
-            dispatcher().recompile()  # It has compiled nothing, so this only empties its cache.
-            return dispatcher()(*args)
+        with _naming_the_cache():
+            return _dispatcher(function)(*args)
 
     return call
+
+
+def require_cache(function: Any) -> None:
+    """Have numba find the cache of a `compiled` function now, before any run is spent."""
+    with _naming_the_cache():
+        _dispatcher(function.__wrapped__)
+
+
+@functools.cache
+def _dispatcher(function: Callable[..., Any]) -> Any:
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+
+
+@contextmanager
+def _naming_the_cache() -> Iterator[None]:
+    """Compiled arithmetic raises none of these errors, so they come from the cache."""
+    try:
+        yield
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
+        raise OSError(
+            f"numba cannot use its cache ({error}). Before Python starts, set the environment "
+            "variable NUMBA_CACHE_DIR to a new folder that you can write to."
+        ) from error
 
 
 class _CompilerWatch(event.Listener):

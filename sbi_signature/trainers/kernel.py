@@ -17,10 +17,11 @@ from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.features.summaries import Summaries
 from sbi_signature.fitting.default.recipe import DefaultRecipe
 from sbi_signature.fitting.paper.recipe import PaperRecipe
-from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.kernels import K2Kernel, SignatureKernel, goursat
 from sbi_signature.legacy.trainers import with_study
 from sbi_signature.parameters.priors import names_of
 from sbi_signature.posteriors.potential import KernelPotential
+from sbi_signature.runtime.compiling import require_cache
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.progress import progress_bar
 from sbi_signature.runtime.seeding import seeded
@@ -95,6 +96,8 @@ class KernelTrainer(SbiHooks, NRE_A):
             )
         device = _solver_device(device)
         backend = backend or ("numba" if device == "cpu" else "pysiglib")
+        if backend == "numba":
+            require_cache(goursat.solve)
         own = None if summaries is None else Summaries.of(summaries)
         recipe = DefaultRecipe(self._make_kernel(backend, device), summaries=own)
         series_format = SeriesFormat(time_channel, allow_missing, channels_first)

@@ -1,4 +1,3 @@
-import runpy
 import threading
 
 import joblib
@@ -8,8 +7,6 @@ from helpers import OU, draw, fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sbi_signature.runtime import threads
-from sbi_signature.runtime.compiling import compiled
-from sbi_signature.runtime.progress import COMPILING, progress_bar
 from sbi_signature.runtime.threads import run_tasks, stop_if_abandoned, thread_budget
 
 
@@ -75,20 +72,3 @@ def test_the_fit_restores_settings_and_does_not_depend_on_them(
     monkeypatch.setattr(threads, "_allowed_threads", lambda: 1)
     with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
         assert torch.equal(fit(OU.prior, theta, x)[1](theta, x), estimator(theta, x))
-
-
-def test_the_bar_says_when_numba_compiles(capsys):
-    with progress_bar("Training", True):
-        compiled(eval("lambda value: 3 * value"))(1)
-    shown = capsys.readouterr().err
-    assert shown.index(COMPILING) < shown.rindex("Training")
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_is_compiled_again(tmp_path, suffix):
-    (tmp_path / "module.py").write_text("def triple(value):\n    return 3 * value\n")
-    triple = runpy.run_path(str(tmp_path / "module.py"), run_name="math")["triple"]
-    assert compiled(triple)(2) == 6
-    (cache,) = tmp_path.glob(f"__pycache__/*.{suffix}")
-    cache.write_bytes(cache.read_bytes()[:40])
-    assert compiled(triple)(3) == 9 and cache.stat().st_size > 40

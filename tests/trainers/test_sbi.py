@@ -130,13 +130,6 @@ def test_importing_patches_and_writes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_code_compiles_where_no_cache_can_be_written():
-    from sbi_signature.runtime.compiling import compiled
-
-    # numba finds no cache location for a function without a file, either.
-    assert compiled(eval("lambda value: 2 * value"))(21) == 42
-
-
 def test_summary_tracker_and_progress_bar(ou_data, capsys):
     tracker = Mock()
     inference = SignatuRE(OU.prior, tracker=tracker)
