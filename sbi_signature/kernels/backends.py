@@ -1,7 +1,9 @@
 """Other Goursat solvers. Each takes a batch of cell coefficients and returns K(1, 1)."""
 
 import importlib
+import re
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from dataclasses import dataclass
 from types import ModuleType, SimpleNamespace
 from typing import Any, ClassVar
@@ -52,13 +54,18 @@ class PeerSolver(ABC):
         results = []
         for batch in pairs.split(max(VALUES_PER_CALL // size, 1)):
             i, j = (batch, batch) if paired else (batch // len(y), batch % len(y))
-            static = (-torch.cdist(x[i], y[j]).square()).exp() if rbf else x[i] @ y[j].mT
+            static = _rbf(x[i], y[j]) if rbf else x[i] @ y[j].mT
             if integrated:
                 cells = static * x_weights[i, :, None] * y_weights[j, None, :]
             else:
                 cells = static.diff(dim=1).diff(dim=2) * x_weights[i, :1, None]
             results.append(self.solve(cells.contiguous()))
         return torch.cat(results).reshape(-1, len(y)).cpu().numpy()
+
+
+def _rbf(x: Tensor, y: Tensor) -> Tensor:
+    """From differences: distances by inner products would cancel on a large offset."""
+    return (-torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square()).exp()
 
 
 def _placeholder_paths(coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,11 +86,13 @@ class PysiglibSolver(PeerSolver):
             def __call__(self, *unused: Any) -> Tensor:
                 return coefficients
 
-        return pysiglib.sig_kernel(
-            *_placeholder_paths(coefficients),
-            dyadic_order=self.dyadic_order,
-            static_kernel=Given(),
-        )
+        # pysiglib launches on this thread's current GPU, wherever its arguments lie.
+        with nullcontext() if self.device == "cpu" else torch.cuda.device(self.device):
+            return pysiglib.sig_kernel(
+                *_placeholder_paths(coefficients),
+                dyadic_order=self.dyadic_order,
+                static_kernel=Given(),
+            )
 
 
 class SigkernelSolver(PeerSolver):
@@ -110,12 +119,26 @@ def check_backend(backend: str, device: str) -> None:
             f"Unknown backend {backend!r}. Choose from numba, {', '.join(PEER_SOLVERS)}."
         )
     if device != "cpu":
-        if backend != "pysiglib" or not device.startswith("cuda"):
-            raise ValueError(
-                f"backend={backend!r} cannot run on device={device!r}. Use device='cpu', "
-                "or backend='pysiglib' with a CUDA device."
-            )
-        if not torch.cuda.is_available():
-            raise ValueError(f"device={device!r}, but torch finds no CUDA. Use 'cpu'.")
+        _check_cuda(backend, device)
     if backend != "numba":
         PEER_SOLVERS[backend].module()
+
+
+def _check_cuda(backend: str, device: str) -> None:
+    match = re.fullmatch(r"cuda(?::(\d+))?", device)
+    if backend != "pysiglib" or not match:
+        raise ValueError(
+            f"backend={backend!r} cannot run on device={device!r}. Use device='cpu', "
+            "or backend='pysiglib' with a CUDA device."
+        )
+    if not torch.cuda.is_available():
+        raise ValueError(f"device={device!r}, but torch finds no CUDA. Use 'cpu'.")
+    if int(match[1] or 0) >= (count := torch.cuda.device_count()):
+        raise ValueError(
+            f"device={device!r}, but torch finds {count} GPU(s), numbered from 0. Use one."
+        )
+    if not PysiglibSolver.module().BUILT_WITH_CUDA:
+        raise ValueError(
+            f"device={device!r}, but this pysiglib has no CUDA build. Run "
+            "`pip install \"pysiglib[cuda]\"`, or use device='cpu'."
+        )

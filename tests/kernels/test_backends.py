@@ -1,4 +1,5 @@
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 
 import joblib
@@ -12,6 +13,7 @@ from test_kernels import KERNELS, walks
 from benchmarks.helpers.grid import run_grid
 from sbi_signature import K2RE, SignatuRE
 from sbi_signature.kernels import SignatureKernel
+from sbi_signature.kernels.backends import PysiglibSolver
 from sbi_signature.tasks import get_task
 
 
@@ -76,3 +78,43 @@ def test_a_dask_cluster_gives_the_local_results(tmp_path):
     np.testing.assert_array_equal(gram, kernel(X))
     with joblib.parallel_config(backend="sequential"):
         np.testing.assert_allclose(gains, benchmark("local.csv"), atol=0.01)
+
+
+@pytest.mark.parametrize("backend", ["pysiglib", "sigkernel"])
+def test_other_solvers_keep_their_precision_on_a_large_offset(backend):
+    pytest.importorskip(backend)
+    X = walks(3, 30, 2)  # torch.cdist turns to inner products above 25 rows.
+    shifted = SignatureKernel(backend=backend)(X + 1e8)
+    np.testing.assert_allclose(shifted, SignatureKernel()(X), rtol=1e-5)
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    pysiglib = pytest.importorskip("pysiglib")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(pysiglib, "BUILT_WITH_CUDA", True)
+    return pysiglib
+
+
+def test_a_gpu_that_cannot_solve_is_refused_before_any_run(two_gpus, monkeypatch):
+    with pytest.raises(ValueError, match="finds 2 GPU"):
+        SignatuRE(OU.prior, device="cuda:2")
+    monkeypatch.setattr(two_gpus, "BUILT_WITH_CUDA", False)
+    with pytest.raises(ValueError, match=r"pysiglib\[cuda\]"):
+        SignatuRE(OU.prior, device="cuda")
+
+
+def test_the_solver_launches_on_the_gpu_that_was_named(two_gpus, monkeypatch):
+    events = []
+
+    @contextmanager
+    def select(device):
+        events.append(device)
+        yield
+        events.append("restored")
+
+    monkeypatch.setattr(torch.cuda, "device", select)
+    monkeypatch.setattr(two_gpus, "sig_kernel", lambda *_, **__: events.append("launched"))
+    PysiglibSolver(0, "cuda:1").solve(torch.zeros(1, 2, 2))
+    assert events == ["cuda:1", "launched", "restored"]
