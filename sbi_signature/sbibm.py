@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.fitting.paper.recipe import PaperRecipe
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
 from sbi_signature.posteriors.potential import KernelPotential
-from sbi_signature.runtime.limits import require_count
+from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.sbibm_series import as_series, get_simulator
 from sbi_signature.tasks.summaries import generic_summaries
+from sbi_signature.trainers.kernel import KernelTrainer, study_of
 from sbi_signature.trainers.methods import get_method
 
 __all__ = ["run"]
@@ -32,7 +34,8 @@ def run(
     Args:
         task: From `sbibm.get_task`.
         num_samples: Posterior samples to return.
-        num_simulations: The budget, which is spent exactly.
+        num_simulations: The budget, which is spent exactly. One over the method's limit is
+            refused before any of it is.
         num_observation: Which of the task's observations, from 1.
         observation: A flat observation, in place of `num_observation`.
         method: A name in `sbi_signature.METHODS`.
@@ -57,7 +60,8 @@ def run(
         )
     if num_samples < 1:
         raise ValueError(f"num_samples must be at least 1, got {num_samples}.")
-    require_count("num_rounds", num_rounds, 1, max(num_simulations, 1))
+    require_count("num_simulations", num_simulations, MIN_SIMULATIONS)
+    require_count("num_rounds", num_rounds, 1, num_simulations)
     if num_rounds > 1 and method not in ("signature", "k2"):
         raise ValueError(
             f"Only 'signature' and 'k2' choose their runs. Use num_rounds=1 for {method!r}."
@@ -71,6 +75,12 @@ def run(
     if num_rounds > 1:
         options.setdefault("x_o", x_o)
     inference: Any = get_method(method)(prior, **options)
+
+    if isinstance(inference, KernelTrainer):
+        shape, recipe = (num_simulations, *x_o.shape[1:]), study_of(inference).recipe
+        check_size(shape, task.dim_parameters)
+        if isinstance(recipe, PaperRecipe):
+            recipe.check_cost(shape)
 
     simulator = get_simulator(task, num_simulations)
     for done in range(num_rounds):

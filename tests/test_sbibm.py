@@ -72,3 +72,29 @@ def test_rounds_spend_the_same_budget_and_come_nearer():
     assert calls == 83
     assert ((samples.mean(0) - reference.mean(0)).abs() < reference.std(0)).all()
     assert (samples.std(0) < 1.6 * reference.std(0)).all()
+
+
+@pytest.mark.parametrize("name", sbibm.get_available_tasks())
+def test_every_task_simulates_series_like_its_observation(name):
+    task, allowed = sbibm.get_task(name), torch.serialization.get_safe_globals()
+    simulator = get_simulator(task, 100)
+    x = as_series(task, simulator(task.get_true_parameters(1).repeat(100, 1)))
+    x_o = as_series(task, task.get_observation(1))
+    assert simulator.num_simulations == 100
+    assert ((x.amin(0) <= x_o) & (x_o <= x.amax(0))).float().mean() > 0.7
+    assert set(torch.serialization.get_safe_globals()) == set(allowed)
+
+
+@pytest.mark.parametrize(
+    "budget, options",
+    [
+        (100_000, {}),
+        (100_000, {"num_rounds": 10}),
+        (50_000, {"method": "signature_paper", "num_negatives": 20}),
+    ],
+)
+def test_a_budget_over_the_limit_is_refused_before_any_run(budget, options, monkeypatch):
+    task = sbibm.get_task("two_moons")
+    monkeypatch.setattr(task, "get_simulator", lambda **_: pytest.fail("It simulated."))
+    with pytest.raises(ValueError, match="the limit is"):
+        sbi_signature.sbibm.run(task, 10, budget, 1, **options)

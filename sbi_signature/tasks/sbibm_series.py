@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sbi_signature.tasks import sbibm_odes
@@ -18,6 +19,8 @@ _DEFAULT_STARTS = {"sir": [999_999, 1, 0], "lotka_volterra": [30, 1]}
 
 def get_simulator(task: Any, max_calls: int) -> Any:
     """sbibm's counting simulator, around ours where sbibm's would need Julia."""
+    if task.name == "slcp_distractors":
+        return _with_stored_distractors(task.get_simulator(max_calls=max_calls))
     settings = _DEFAULT_SETTINGS.get(task.name)
     if (
         settings is None
@@ -29,6 +32,21 @@ def get_simulator(task: Any, max_calls: int) -> Any:
 
     simulate: Callable[[Tensor], Tensor] = _JULIA_FREE[task.name]
     return Simulator(task, simulate, max_calls)
+
+
+def _with_stored_distractors(simulator: Any) -> Any:
+    """Each call unpickles a mixture, whose classes `torch.load` takes only if allowed."""
+    from pyro import distributions
+
+    names = ["Categorical", "Chi2", "Independent", "MixtureSameFamily", "MultivariateStudentT"]
+    classes, simulate = [getattr(distributions, name) for name in names], simulator.simulator
+
+    def with_classes(theta: Tensor) -> Tensor:
+        with torch.serialization.safe_globals(classes):
+            return simulate(theta)
+
+    simulator.simulator = with_classes
+    return simulator
 
 
 def as_series(task: Any, x: Tensor) -> Tensor:

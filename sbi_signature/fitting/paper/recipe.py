@@ -111,10 +111,13 @@ class PaperRecipe:
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
     ) -> "PaperRecipe":
-        num_rows = len(series) * (self.num_negatives + 1)
-        num_components = min(self._num_components, num_rows)
-        check_paper_cost(series.values.shape, num_rows, num_components)
+        self.check_cost(series.values.shape)
         return self if self.x_o is None else replace(self, x_o=read(self.x_o))
+
+    def check_cost(self, shape: tuple[int, ...]) -> None:
+        """Refuse simulations of shape `(N, T, d)` if they would take hours."""
+        num_rows = shape[0] * (self.num_negatives + 1)
+        check_paper_cost(shape, num_rows, min(self._num_components, num_rows))
 
     @property
     def _num_components(self) -> int:
