@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,21 @@ from sbi_signature.fitting.interface import (
     TrainingSet,
     shuffled_rows,
 )
+from sbi_signature.fitting.order import needs_order
+from sbi_signature.kernels import K2Kernel
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
-from sbi_signature.simulations.theta import Names
+from sbi_signature.simulations.theta import Names, label_parameters
 
 NUM_SCORED, NUM_CONTRASTS = 32, 400  # For the training loss, which must cost little.
+IGNORES_ORDER = (
+    "The K2 kernel ignores the order of a run's values, but in these runs their order says "
+    "much about {}. The posterior will be too wide, or hold mirror images of the right one. "
+    "Use SignatuRE, which reads order."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,15 @@ class Problem:
 
     def decided(self, **decisions: Any) -> "Problem":
         return replace(self, decisions=replace(self.decisions, **decisions))
+
+    def warnings(self) -> list[str]:
+        """What to tell the user before a fit."""
+        said = self.decisions.warnings()
+        if isinstance(self.recipe.kernel, K2Kernel) and not self.decisions.is_deterministic:
+            labels = label_parameters(self.parameter_names, self.data.theta.shape[1])
+            if lost := list(compress(labels, needs_order(self.data))):
+                said.append(IGNORES_ORDER.format(", ".join(lost)))
+        return said
 
     def fit(self, progress: Progress, rows: Any = slice(None)) -> Fit:
         """Fit to the valid simulations, or to some rows of them."""

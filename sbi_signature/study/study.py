@@ -263,7 +263,7 @@ class Study:
         self.ledger.sync()
         first_round = int(discard_first and self.store.last_round > 0)
         problem = self._prepare(first_round, observed_like)
-        for message in problem.decisions.warnings():
+        for message in problem.warnings():
             warn_user(message)
         fit = problem.fit(progress)
         self.first_round, self.observed_like = first_round, observed_like

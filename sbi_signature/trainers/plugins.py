@@ -54,7 +54,7 @@ def _problem(
     problem = prepare_problem(
         store.selection(0), None, recipe, draw_seed() if seed is None else seed
     )
-    for message in problem.decisions.warnings():
+    for message in problem.warnings():
         warnings.warn(message, stacklevel=3)
     return problem
 
