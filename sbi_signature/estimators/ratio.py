@@ -25,6 +25,14 @@ from sbi_signature.series.envelope import Envelope
 from sbi_signature.series.format import SeriesFormat
 
 THETA_PER_CALL = 1024  # Keeps the intermediate tensors in the cache.
+MANY_TRIALS = 5
+TRIALS_KEY = b"trials"
+SUMMED_TRIALS = (
+    "These {} series are scored at the same theta, as sbi's own potential scores iid trials. "
+    "It adds up their log ratios, and with them the fit's error, which is the same in all, so "
+    "its posterior is too narrow. SignatuRE(prior).build_posterior(estimator) allows for "
+    "that, and its potential_fn serves any sampler."
+)
 
 
 class KernelRatioEstimator(HoldsFit, RatioEstimator):
@@ -141,8 +149,18 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             self.warn_about(distinct)
         codes, paired = self.encode(distinct), len(distinct) > 1
         rows = theta.reshape(-1, theta.shape[-1])
+        if len(distinct) >= MANY_TRIALS and _are_trials(rows, place):
+            self._warn_about_sums(len(distinct))
         log_ratio = self.log_ratio_of_codes(rows, codes[place] if paired else codes, paired)
         return log_ratio.reshape(batch_shape)
+
+    def _warn_about_sums(self, num_trials: int) -> None:
+        """Warn once. For the paper's recipe and for an emulator, our potential sums too."""
+        decisions = self.caveats.decisions
+        is_pooled = decisions and decisions.parts and not decisions.is_deterministic
+        if is_pooled and TRIALS_KEY not in self._checked:
+            self._checked = self._checked | {TRIALS_KEY}
+            warn_user(SUMMED_TRIALS.format(num_trials))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file, atomically, for `sbi_signature.load`. The prior is not in it."""
@@ -188,6 +206,15 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
     def __deepcopy__(self, memo: dict[int, Any]) -> "KernelRatioEstimator":
         """A fitted model never changes, so copies share it."""
         return _build(**self._parts()).requires_grad_(self.offset.requires_grad)
+
+
+def _are_trials(theta: Tensor, place: Tensor) -> bool:
+    """Whether every series meets the same rows of theta. `place` numbers each row's series."""
+    size = int(place.bincount().min())
+    if len(theta) % size:
+        return False
+    blocks = theta.reshape(-1, size, theta.shape[1])
+    return bool((blocks == blocks[0]).all())
 
 
 def _build(offset: float, **parts: Any) -> KernelRatioEstimator:

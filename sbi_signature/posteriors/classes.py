@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.parameters.priors import snap
+from sbi_signature.posteriors.amortised import AmortisesSeries
 from sbi_signature.posteriors.potential import KernelPotential
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers import importance_resample
@@ -207,7 +208,7 @@ class SeriesRejectionPosterior(ReadsSeries, RejectionPosterior):
             self.proposal = prior
 
 
-class SeriesVIPosterior(ReadsSeries, VIPosterior):
+class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
     """sbi's variational posterior. It starts on all modes, since it finds only one itself."""
 
     @single_threaded()

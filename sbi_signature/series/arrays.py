@@ -8,6 +8,10 @@ EVENTS = (
     "If these are lists of event times, pass each run's counts in the same bins, as "
     "np.histogram gives them."
 )
+FLATTEN = (
+    "If each step is a grid or an image, as in (N, T, H, W), make its cells the channels with "
+    "x.reshape(N, T, -1), and do the same to x_o."
+)
 
 
 def as_matrices(series: list[np.ndarray], name: str) -> list[np.ndarray]:
@@ -19,8 +23,8 @@ def as_matrices(series: list[np.ndarray], name: str) -> list[np.ndarray]:
             raise ValueError(
                 f"Series {index} of {name} has shape {one.shape}. Expected {name} of "
                 "shape (N, T) or (N, T, d), or a list of N series of shape (T,) or (T, d). "
-                + EVENTS
-                * (one.shape == (0,))
+                + EVENTS * (one.shape == (0,))
+                + FLATTEN * (one.ndim > 2)
             )
         series[index] = one[:, None] if one.ndim == 1 else one
         if series[index].shape[1] != series[0].shape[1]:

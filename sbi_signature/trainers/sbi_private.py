@@ -65,6 +65,7 @@ class SbiHooks:
         if options.get("theta_transform") is None:
             options["theta_transform"] = unconstraining(prior, device)
         posterior = POSTERIORS[type(parameters)](potential, prior, device=device, **options)
+        posterior.prior = prior  # ActiveSubspace reads it, and sbi's own do not all have it.
         if parameters is DEFAULT_MCMC and isinstance(potential, KernelPotential):
             posterior.default_settings = posterior.settings
         return posterior
