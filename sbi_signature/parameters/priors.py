@@ -3,18 +3,25 @@
 import copy
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from sbi.utils.user_input_checks import process_prior
+from scipy import stats
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform
+from torch.distributions import Dirichlet, Distribution, Independent, Transform
 from torch.distributions.constraints import Constraint
 
-from sbi_signature.parameters.transforms import parts_of, unconstraining
-from sbi_signature.parameters.wrappers import RelaxedPrior, ScipyPrior, support_of
+from sbi_signature.parameters.support import in_support, is_simplex, parts_of, support_of
+from sbi_signature.parameters.transforms import unconstraining
+from sbi_signature.parameters.wrappers import (
+    ListWithShares,
+    RelaxedPrior,
+    ScipyPrior,
+    changes_when_copied,
+)
 from sbi_signature.runtime.seeding import seeded
 
 FIXED = (
@@ -52,6 +59,11 @@ def prepare_prior(prior: Any) -> Distribution:
         with seeded(0), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # sbi announces each conversion.
             prepared = process_prior(_as_vector_prior(_detached_copy(prior), ""))[0]
+            if not _has_transform(prepared):
+                parts = [_with_transform(part) for part in parts_of(prepared)]
+                prepared = process_prior(parts if len(parts) > 1 else parts[0])[0]
+            if len(parts := parts_of(prepared)) > 1 and any(map(is_simplex, parts)):
+                prepared = ListWithShares(parts, validate_args=False)
             if not prepared.log_prob(prepared.sample((100,))).isfinite().any():
                 raise ValueError("its own draws have no finite log_prob")
             if isinstance(prior, Mapping) and prepared.event_shape.numel() != len(prior):
@@ -69,29 +81,52 @@ def prepare_prior(prior: Any) -> Distribution:
     return prepared
 
 
+def _has_transform(prior: Distribution) -> bool:
+    """sbi has none for torch's Cauchy, which lacks moments, or for a mixture of uniforms."""
+    try:
+        unconstraining(prior)
+    except (AssertionError, NotImplementedError, ValueError):
+        return False
+    return True
+
+
+def _with_transform(prior: Distribution) -> Distribution:
+    if _has_transform(prior):
+        return prior
+    return RelaxedPrior(prior, prior.sample((1000,)).reshape(1000, -1))
+
+
 def names_of(prior: Any) -> tuple[str, ...] | None:
     return tuple(map(str, prior)) if isinstance(prior, Mapping) else None
 
 
 def _detached_copy(prior: Any) -> Any:
     """A deep copy whose tensors are leaves on the CPU, where the fit runs."""
-    seen: dict[int, Any] = {}
+    members = _members(prior)
+    copies = {key: t.detach().cpu().clone() for key, t in members.items() if torch.is_tensor(t)}
+    # These hold no tensors, and our wrappers must see to their copies.
+    kept = {key: value for key, value in members.items() if _needs_care(value)}
+    return copy.deepcopy(prior, copies | kept)
 
-    def tensors(value: Any) -> Iterator[Tensor]:
-        if torch.is_tensor(value):
-            yield value
-        elif id(value) not in seen:
-            seen[id(value)] = value  # Kept alive, so that no id is used twice.
+
+def _members(prior: Any) -> dict[int, Any]:
+    """The prior and all that its distributions and containers hold, by their ids."""
+    found, waiting = dict[int, Any](), [prior]
+    while waiting:
+        if id(value := waiting.pop()) not in found:
+            found[id(value)] = value
+            if isinstance(value, ScipyPrior | RelaxedPrior):
+                continue  # It is on the CPU, and sees to its own copies.
             if isinstance(value, Transform | Constraint) or hasattr(value, "log_prob"):
                 value = vars(value)
             value = list(value.values()) if isinstance(value, Mapping) else value
-            for item in value if isinstance(value, list | tuple) else ():
-                yield from tensors(item)
+            waiting += value if isinstance(value, list | tuple) else ()
+    return found
 
-    copies = {id(t): t.detach().cpu().clone() for t in tensors(prior)}
-    # scipy's newer objects hold no tensors, and `ScipyPrior` must see to their copies.
-    kept = {key: value for key, value in seen.items() if _is_new_scipy(value)}
-    return copy.deepcopy(prior, copies | kept)
+
+def _needs_care(value: Any) -> bool:
+    """One of scipy's newer distributions may be built on another that changes when copied."""
+    return _is_new_scipy(value) or changes_when_copied(value)
 
 
 def _is_new_scipy(prior: Any) -> bool:
@@ -109,7 +144,11 @@ def _as_vector_prior(prior: Any, label: str) -> Any:
         return parts[0] if len(parts) == 1 else parts
     if isinstance(prior, numbers.Real) and label:
         raise _ParameterError(FIXED.format(label))
-    if hasattr(prior, "rvs") or _is_new_scipy(prior):
+    holds_scipy = hasattr(prior, "log_prob") and any(map(_needs_care, _members(prior).values()))
+    if isinstance(prior, type(stats.dirichlet([1, 1]))):
+        # scipy's density takes its points by column, and raises off the simplex.
+        prior = Dirichlet(torch.tensor(prior.alpha, dtype=torch.float32))
+    elif hasattr(prior, "rvs") or _is_new_scipy(prior):
         prior = ScipyPrior(prior)
     draws = torch.as_tensor(prior.sample((1000,))).float().reshape(1000, -1)
     _check_resolution(prior, draws, label)
@@ -119,7 +158,7 @@ def _as_vector_prior(prior: Any, label: str) -> Any:
         prior = process_prior(prior)[0]  # sbi wraps it, and converts NumPy's results.
     relaxed = RelaxedPrior(prior, draws)
     _check_not_periodic(relaxed, draws, label)
-    if support_of(prior) is None or relaxed.is_whole.any():
+    if support_of(prior) is None or relaxed.is_whole.any() or holds_scipy:
         return relaxed
     if not prior.event_shape:
         return Independent(prior.expand(prior.batch_shape or torch.Size([1])), 1)
@@ -170,24 +209,31 @@ def _check_not_periodic(prior: RelaxedPrior, draws: Tensor, label: str) -> None:
                 raise _ParameterError(PERIODIC.format(label or index))
 
 
+def whole_columns(prior: Any) -> Tensor:
+    """For each parameter, whether it is a whole number."""
+    masks = [
+        getattr(part, "is_whole", torch.zeros(part.event_shape.numel()) > 0)
+        for part in parts_of(prior)
+    ]
+    return torch.cat(masks)
+
+
 def snap(prior: Any, theta: Tensor) -> Tensor:
     """Round the parameters that are whole numbers."""
-    parts = parts_of(prior)
-    if not any(isinstance(part, RelaxedPrior) for part in parts):
+    if not any(isinstance(part, RelaxedPrior) for part in parts_of(prior)):
         return theta
-    masks = [
-        getattr(part, "is_whole", torch.zeros(part.event_shape.numel()) > 0) for part in parts
-    ]
-    return torch.where(torch.cat(masks), theta.round(), theta)
+    return torch.where(whole_columns(prior), theta.round(), theta)
 
 
 def finite_log_prob(prior: Distribution, theta: Tensor) -> Tensor:
-    """The prior's log density, with -inf for NaN and for a pole.
+    """The prior's log density, with -inf outside its support, for NaN and for a pole.
 
     A Gamma prior with shape below 1 is +inf where theta underflows to 0, and sbi's
     slice sampler would step outward there for ever.
     """
-    return finite_or_impossible(prior.log_prob(theta).reshape(theta.shape[:-1]))
+    log_prob = finite_or_impossible(prior.log_prob(theta).reshape(theta.shape[:-1]))
+    inside = in_support(prior, theta.reshape(-1, theta.shape[-1]))
+    return log_prob.where(inside.view(log_prob.shape), -torch.inf)
 
 
 def finite_or_impossible(log_density: Tensor) -> Tensor:

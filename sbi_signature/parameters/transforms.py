@@ -9,20 +9,15 @@ from sbi.utils import mcmc_transform
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
-from sbi_signature.parameters.wrappers import support_of
+from sbi_signature.parameters.support import is_simplex, parts_of
 
 NUM_CHECKS = 30
-
-
-def parts_of(prior: Any) -> list[Any]:
-    """The independent parts of a prior that was given as a list."""
-    return list(getattr(prior, "dists", [prior]))
 
 
 def unconstraining(prior: Distribution, device: Any = "cpu") -> Any:
     """sbi's transform, except for shares that sum to one: those lose a dimension."""
     parts = parts_of(prior)
-    if all(support_of(part) is not constraints.simplex for part in parts):
+    if not any(map(is_simplex, parts)):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The passed discrete prior has no mean")
             # sbi checks it on two random draws, to a fixed tolerance. Under vague bounds a

@@ -2,30 +2,63 @@
 
 import io
 import pickle
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import cloudpickle
 import numpy as np
 import torch
+from sbi.utils import MultipleIndependent
 from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from sbi_signature.parameters.support import in_support, support_of
+
+TINY = torch.finfo(torch.float32).tiny
+
+
+def changes_when_copied(value: Any) -> bool:
+    """A plain copy of `Normal(mu=3)` is standard, and one of `poisson_binom` is a vector."""
+    return type(value) is getattr(stats, "Normal", None) or _is_poisson_binomial(value)
+
+
+def _is_poisson_binomial(value: Any) -> bool:
+    is_frozen = isinstance(value, stats.distributions.rv_frozen)
+    return is_frozen and value.dist.name == "poisson_binom"
+
 
 class _ScipyPickler(cloudpickle.Pickler):
-    """A plain copy of `scipy.stats.Normal(mu=3)` comes back as the standard normal."""
-
     def reducer_override(self, value: Any) -> Any:
-        if type(value) is getattr(stats, "Normal", None):
+        if _is_poisson_binomial(value):
+            freeze: Any = type(value)
+            return partial(freeze, **value.kwds), (value.dist, *value.args)
+        if changes_when_copied(value):
             return object.__new__, (type(value),), vars(value)
         return super().reducer_override(value)
 
 
-class ScipyPrior(Distribution):
-    """A scipy distribution, frozen or of the newer kind, sampled under torch's global seed."""
+class _Wrapper(Distribution):
+    """Its copies and pickles keep the distribution in the attribute `held` as it is."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
+    held: ClassVar[str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        file = io.BytesIO()
+        _ScipyPickler(file).dump(getattr(self, self.held))
+        return vars(self) | {self.held: file.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state[self.held], bytes):  # Older pickles hold the object itself.
+            setattr(self, self.held, pickle.loads(state[self.held]))
+
+
+class ScipyPrior(_Wrapper):
+    """A scipy distribution, frozen or of the newer kind, sampled under torch's global seed."""
+
+    held = "frozen"
 
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
@@ -34,15 +67,19 @@ class ScipyPrior(Distribution):
         )
         super().__init__(event_shape=torch.Size([size]), validate_args=False)
 
+    @cached_property
+    def bounds(self) -> tuple[Tensor, ...]:
+        bounds = getattr(self.frozen, "support", lambda: (-np.inf, np.inf))()
+        return tuple(torch.tensor(one, dtype=torch.float32) for one in bounds)
+
     @property
     def support(self) -> constraints.Constraint:
-        bounds = getattr(self.frozen, "support", lambda: (-np.inf, np.inf))()
-        low, high = (torch.tensor(b, dtype=torch.float32) for b in bounds)
+        low, high = self.bounds
         limits: constraints.Constraint = constraints.real
         if low.isfinite().all() and high.isfinite().all():
             limits = constraints.interval(low, high)
         elif low.isfinite().all():
-            limits = constraints.greater_than(low)
+            limits = constraints.greater_than_eq(low)
         elif high.isfinite().all():
             limits = constraints.less_than(high)
         return constraints.independent(limits, 1)
@@ -55,7 +92,18 @@ class ScipyPrior(Distribution):
         else:
             size = (count, *self.event_shape) if hasattr(self.frozen, "ppf") else count
             draws = self.frozen.rvs(size=size, random_state=seed)
-        return torch.tensor(draws).float().reshape(*sample_shape, *self.event_shape)
+        rows = self._off_the_bounds(torch.tensor(draws).float().reshape(-1, *self.event_shape))
+        return rows.reshape(*sample_shape, *self.event_shape)
+
+    def _off_the_bounds(self, rows: Tensor) -> Tensor:
+        """float32 may round a draw onto a bound, where the density is zero or infinite."""
+        low, high = self.bounds
+        is_lost = ((rows <= low) | (rows >= high)).any(1)
+        if is_lost.any():
+            is_lost[is_lost.clone()] = ~self.log_prob(rows[is_lost]).isfinite()
+            inner = low.nextafter(high).maximum(low + TINY), high.nextafter(low)
+            rows[is_lost] = rows[is_lost].clamp(*inner)
+        return rows
 
     def log_prob(self, value: Tensor) -> Tensor:
         rows = value.reshape(-1, *self.event_shape)
@@ -75,16 +123,6 @@ class ScipyPrior(Distribution):
             kind.__name__ == "DiscreteDistribution" for kind in type(self.frozen).__mro__
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        file = io.BytesIO()
-        _ScipyPickler(file).dump(self.frozen)
-        return vars(self) | {"frozen": file.getvalue()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self.frozen, bytes):
-            self.frozen = pickle.loads(self.frozen)
-
     def _log_density(self, points: np.ndarray) -> np.ndarray:
         log_density = self.frozen.logpmf if self.is_discrete else self.frozen.logpdf
         return np.reshape(log_density(points), (len(points), -1)).sum(-1)
@@ -100,14 +138,14 @@ class ScipyPrior(Distribution):
         return np.nan_to_num(np.stack(columns, -1), posinf=0.0, neginf=0.0)
 
 
-class RelaxedPrior(Distribution):
+class RelaxedPrior(_Wrapper):
     """A density over all real vectors, from anything with `sample` and `log_prob`.
 
     Each whole number is spread over the unit cell around it, so that continuous
     samplers can move. `snap` rounds their results.
     """
 
-    arg_constraints: dict[str, constraints.Constraint] = {}
+    held = "base"
     support = constraints.real_vector
 
     def __init__(self, base: Any, draws: Tensor) -> None:
@@ -138,11 +176,7 @@ class RelaxedPrior(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         rows = torch.where(self.is_whole, value.round(), value).reshape(-1, len(self.example))
-        inside = rows.isfinite().all(1)
-        if (support := support_of(self.base)) is not None:
-            inside &= (
-                support.check(rows.view(-1, *self.base_shape)).reshape(len(rows), -1).all(1)
-            )
+        inside = rows.isfinite().all(1) & in_support(self.base, rows.view(-1, *self.base_shape))
         safe = torch.where(inside[:, None], rows, self.example).view(-1, *self.base_shape)
         log_prob = torch.as_tensor(self.base.log_prob(safe)).reshape(len(rows), -1).sum(1)
         return torch.where(inside, log_prob.to(value.dtype), -torch.inf).reshape(
@@ -150,9 +184,7 @@ class RelaxedPrior(Distribution):
         )
 
 
-def support_of(prior: Any) -> constraints.Constraint | None:
-    try:
-        support = prior.support
-    except (AttributeError, NotImplementedError):
-        return None
-    return support if isinstance(support, constraints.Constraint) else None
+class ListWithShares(MultipleIndependent):
+    """Torch cannot check the support of a list that holds a simplex, so its parts answer."""
+
+    support = constraints.real_vector

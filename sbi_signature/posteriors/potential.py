@@ -13,6 +13,7 @@ from sbi_signature.estimators.ratio import KernelRatioEstimator
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.fitting.focus import FocusedModel
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
+from sbi_signature.parameters.support import in_support
 from sbi_signature.series.tables import match_names
 from sbi_signature.simulations.theta import Names
 
@@ -94,4 +95,6 @@ class NetworkPotential(RatioBasedPotential):
         return BasePotential.bind(self, x_o, x_is_iid)  # The parent's forgets our class.
 
     def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
-        return finite_or_impossible(super().__call__(theta, track_gradients))
+        potential = finite_or_impossible(super().__call__(theta, track_gradients))
+        inside = in_support(self.prior, theta.reshape(-1, theta.shape[-1]))
+        return potential.where(inside.view(potential.shape), -torch.inf)

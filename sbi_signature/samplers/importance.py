@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
-from sbi_signature.parameters.transforms import parts_of, unconstraining
+from sbi_signature.parameters.support import in_support
+from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.hamiltonian import NUM_CHAINS, hamiltonian_draws
 from sbi_signature.samplers.mixture import StudentMixture
@@ -164,19 +165,6 @@ def _adapt(
         log_target = torch.cat([log_target, evaluate(potential, new_theta)])
         log_weights = _log_weights(log_target, log_pooled)
     return Pool(theta, log_target, log_weights)
-
-
-def in_support(prior: Any, theta: Tensor) -> Tensor:
-    parts = parts_of(prior)  # Torch cannot check a list that holds shares as a whole.
-    blocks = (
-        theta.split([part.event_shape.numel() for part in parts], 1)
-        if len(parts) > 1
-        else [theta]
-    )
-    checks = [
-        part.support.check(b).reshape(len(b), -1) for part, b in zip(parts, blocks, strict=True)
-    ]
-    return torch.cat(checks, 1).all(1)
 
 
 def _tempered(log_weights: Tensor, min_size: float) -> Tensor:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.parameters.support import in_support
 from sbi_signature.runtime import linalg
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.importance import (
     Potential,
     evaluate,
     importance_resample,
-    in_support,
     require_counts,
 )
 
