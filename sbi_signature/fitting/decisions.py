@@ -1,7 +1,9 @@
 """All that a fit decided by itself. Warnings, summaries and benchmarks read it here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from sbi_signature.runtime.saving import saved
 
@@ -40,6 +42,8 @@ class Decisions:
         unexplored_share: Of a prior that changed, the part that no runs were sent to.
         parts: What the recipe tried or passed over. The paper's recipe has none.
         is_deterministic: Whether the simulator's own noise is negligible beside the data's.
+        design: The distinct theta of all runs, to hold against the prior of a posterior.
+        num_first: How many of those are from round 0, and so were meant to cover the prior.
     """
 
     num_valid: int
@@ -52,6 +56,8 @@ class Decisions:
     unexplored_share: float = 0.0
     parts: tuple[Part, ...] = ()
     is_deterministic: bool = False
+    design: np.ndarray | None = field(default=None, repr=False, compare=False)
+    num_first: int = 0
 
     @property
     def weights(self) -> dict[str, float]:

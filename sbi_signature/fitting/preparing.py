@@ -154,6 +154,14 @@ def checked_problem(
         None,
         is_continuous,
     )
+    decisions = Decisions(
+        len(valid),
+        len(valid),
+        selection.matched,
+        selection.warnings,
+        design=np.unique(theta, axis=0),
+        num_first=len(np.unique(theta[rounds == 0], axis=0)),
+    )
     return Problem(
         data,
         theta[failed].astype(np.float64),
@@ -162,7 +170,7 @@ def checked_problem(
         seed,
         selection.format,
         selection.x_shape,
-        Decisions(len(valid), len(valid), selection.matched, selection.warnings),
+        decisions,
         selection.parameter_names,
     )
 

@@ -1,6 +1,6 @@
 """sbi's posteriors, adapted to sharp ratios. They override private methods of sbi."""
 
-import warnings
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,86 +11,28 @@ from sbi.inference import (
     RejectionPosterior,
     VIPosterior,
 )
+from sbi.samplers.vi.vi_utils import LearnableGaussian
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 from tqdm.auto import tqdm
 
-from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.parameters.priors import snap
+from sbi_signature.parameters.priors import finite_log_prob, snap, whole_columns
+from sbi_signature.parameters.support import is_simplex, parts_of
 from sbi_signature.posteriors.amortised import AmortisesSeries
-from sbi_signature.posteriors.potential import KernelPotential
+from sbi_signature.posteriors.mixins import MIN_CANDIDATES, Normalised, ReadsSeries
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers import importance_resample
 from sbi_signature.samplers.jumps import FittedProposal
-from sbi_signature.simulations.theta import label_parameters
 
-MIN_CANDIDATES = 5000  # Fewer would often miss a sharp posterior's second mode.
 NUM_DEFAULT_JUMPS = 8  # They start at the posterior, and only have to part the repeats.
-MIN_LEVELS = 10  # Distinct values of a parameter, among many distinct draws.
 NUM_START_STEPS, START_RATE = 400, 2e-2  # Enough for a flow to part two modes.
+NUM_PROBES = 10_000  # Draws from a flow, to measure its mass within the prior's support.
+NUM_CELL_POINTS = 64  # They average a flow's density over the cell of a whole number.
+MAX_REDRAWS = 1000
 
 
-class ReadsSeries:
-    """Mixed in before an sbi posterior: it reads x as the simulations were read."""
-
-    potential_fn: Any
-
-    @property
-    def _estimator(self) -> KernelRatioEstimator | None:
-        is_ours = isinstance(self.potential_fn, KernelPotential)
-        return self.potential_fn.ratio_estimator if is_ours else None
-
-    def _process_x(self, x: Any) -> Tensor:
-        if self._estimator is None or x is None:
-            return super()._process_x(x)  # type: ignore[misc]
-        encoder = self._estimator.embedding_net_x
-        encoder.read(x)  # Refuses what can be no observation.
-        return encoder.with_batch_axis(x)
-
-    def _checked(self, x: Any, batched: bool = False) -> Tensor:
-        """The observation, after any warning that the fit has about it."""
-        x = self._x_else_default_x(x)  # type: ignore[attr-defined]
-        if self._estimator is not None:
-            self._estimator.warn_about(x, batched)
-        return x
-
-    def _snapped(self, theta: Tensor) -> Tensor:
-        prior, rows = self.potential_fn.prior, theta.reshape(-1, theta.shape[-1])
-        is_whole = snap(prior, rows.new_full((1, rows.shape[1]), 0.25))[0] == 0
-        num_rows = len(rows.unique(dim=0)) if rows.shape[1] > 1 else len(rows)
-        for index, column in enumerate(rows.T if num_rows >= 20 * MIN_LEVELS else ()):
-            if not is_whole[index] and len(levels := column.unique()) < MIN_LEVELS:
-                names = self.potential_fn.__dict__.get("names")
-                warnings.warn(
-                    f"The draws of {label_parameters(names, rows.shape[1])[index]} take only "
-                    f"{len(levels)} value(s) near {float(levels[0]):.9g}: float32, in which "
-                    "sbi holds theta, is too coarse for this posterior. Narrow its prior, "
-                    "and subtract an offset that the simulator adds back.",
-                    stacklevel=4,
-                )
-        return snap(prior, theta)
-
-    @single_threaded()
-    def sample(self, sample_shape: Any = (), x: Any = None, *args: Any, **options: Any) -> Any:
-        return self._snapped(self._sample(sample_shape, self._checked(x), *args, **options))
-
-    def _sample(self, *args: Any, **options: Any) -> Tensor:
-        return super().sample(*args, **options)  # type: ignore[misc]
-
-    @single_threaded()
-    def map(self, *args: Any, **options: Any) -> Tensor:
-        self._checked(None)
-        return self._snapped(super().map(*args, **options))  # type: ignore[misc]
-
-    def _map_inits(self, init_method: Any, count: int, *args: Any, **options: Any) -> Tensor:
-        """Prior draws would start the climb far from a sharp peak."""
-        if isinstance(init_method, str) and init_method == "proposal":
-            return FittedProposal(
-                self.potential_fn, self.potential_fn.prior, MIN_CANDIDATES
-            ).draws[:count]
-        return super()._map_inits(init_method, count, *args, **options)  # type: ignore[misc]
-
-
-class SeriesMCMCPosterior(ReadsSeries, MCMCPosterior):
+class SeriesMCMCPosterior(Normalised, MCMCPosterior):
     """sbi's MCMC. Chains start at draws from the posterior, and samples jump between modes.
 
     Until a setting of the chains is chosen, each sample is a short chain of such jumps alone.
@@ -193,7 +135,7 @@ class SeriesMCMCPosterior(ReadsSeries, MCMCPosterior):
         return lambda: starts[torch.randint(len(starts), (1,))]
 
 
-class SeriesRejectionPosterior(ReadsSeries, RejectionPosterior):
+class SeriesRejectionPosterior(Normalised, RejectionPosterior):
     """sbi's rejection sampler. From the prior, a sharp posterior would take it for ever."""
 
     proposal: Any
@@ -209,15 +151,75 @@ class SeriesRejectionPosterior(ReadsSeries, RejectionPosterior):
 
 
 class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
-    """sbi's variational posterior. It starts on all modes, since it finds only one itself."""
+    """sbi's variational posterior. It starts on all modes, since it finds only one itself.
+
+    A flow may reach beyond a support that is no box. It is cut off there.
+    """
 
     @single_threaded()
     def train(self, x: Any = None, *args: Any, **options: Any) -> Any:
         x = self._checked(x)
+        has_shares = any(map(is_simplex, parts_of(self.potential_fn.prior)))
+        if has_shares and isinstance(self.q, LearnableGaussian):
+            raise ValueError(
+                "sbi's Gaussian family cannot hold shares that sum to one. Use a flow, such "
+                'as q="maf".'
+            )
         if not args and "warm_up_rounds" not in options and not self._is_trained_on(x):
             self._start_at(self._bind_iid(x, check_num_observations=False))
             options["warm_up_rounds"] = 0
+        if self.vi_method != "fKL" and self._has_steps():
+            self.set_vi_method("fKL")
         return super().train(x, *args, **options)
+
+    def train_amortized(self, *args: Any, **options: Any) -> Any:
+        if self._has_steps():
+            raise ValueError(
+                "Amortised VI follows the potential's gradient, so it cannot fit a prior with "
+                "whole numbers or with bounds that it does not declare. Use train(x=x_o) for "
+                "each observation, or the default sampler, whose sample_batched takes them all."
+            )
+        return super().train_amortized(*args, **options)
+
+    @single_threaded()
+    def log_prob(self, theta: Tensor, x: Any = None, track_gradients: bool = False) -> Tensor:
+        """The normalised log density, which for whole numbers is their log probability."""
+        x, prior, theta = self._checked(x), self.potential_fn.prior, self._theta_batched(theta)
+        is_whole = whole_columns(prior)
+        if is_whole.any():
+            offsets = SobolEngine(len(is_whole), True, 0).draw(NUM_CELL_POINTS) - 0.5
+            cells = snap(prior, theta)[..., None, :] + is_whole * offsets
+            log_prob = super().log_prob(cells.flatten(0, -2), x, track_gradients)
+            log_prob = log_prob.view(cells.shape[:-1]).logsumexp(-1) - math.log(len(offsets))
+        else:
+            log_prob = super().log_prob(theta, x, track_gradients)
+        with seeded(0):
+            mass = self._is_possible(super()._sample((NUM_PROBES,), x)).float().mean()
+        return (log_prob - mass.log()).where(self._is_possible(theta), -torch.inf)
+
+    def _sample(self, sample_shape: Any, x: Tensor, *args: Any, **options: Any) -> Tensor:
+        samples = super()._sample(sample_shape, x, *args, **options)
+        for _ in range(MAX_REDRAWS):
+            if not (outside := ~self._is_possible(samples)).any():
+                return samples
+            samples[outside] = super()._sample((int(outside.sum()),), x)
+        raise RuntimeError(
+            "Nearly all of the variational posterior lies outside the prior's support. Train "
+            'it again, or use sample_with="mcmc".'
+        )
+
+    def _is_possible(self, theta: Tensor) -> Tensor:
+        rows = theta.detach().reshape(-1, theta.shape[-1])
+        return finite_log_prob(self.potential_fn.prior, rows).isfinite().view(theta.shape[:-1])
+
+    def _has_steps(self) -> bool:
+        """Whether the flow meets steps in the potential, which only the forward KL can fit.
+
+        The other divergences follow the potential's gradient, which does not show a step.
+        """
+        with seeded(0):
+            leaks = not self._is_possible(self.q.sample((NUM_PROBES,))).all()
+        return leaks or bool(whole_columns(self.potential_fn.prior).any())
 
     def _start_at(self, potential: Any) -> None:
         draws = importance_resample(
@@ -236,7 +238,7 @@ class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
                     schedule.step()
 
 
-class PooledImportancePosterior(ReadsSeries, ImportanceSamplingPosterior):
+class PooledImportancePosterior(Normalised, ImportanceSamplingPosterior):
     """sbi picks each sample from 32 prior draws, which widens a sharp posterior.
 
     Attributes:
@@ -244,6 +246,13 @@ class PooledImportancePosterior(ReadsSeries, ImportanceSamplingPosterior):
     """
 
     effective_sample_size: float | None = None
+
+    @single_threaded()
+    def estimate_normalization_constant(
+        self, x: Any, num_samples: int = MIN_CANDIDATES, force_update: bool = False
+    ) -> Tensor:
+        """The integral of exp(potential)."""
+        return torch.tensor(self._log_constant(x, num_samples, force_update)).exp()
 
     def sample(
         self,
