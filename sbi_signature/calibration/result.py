@@ -192,12 +192,12 @@ class Calibration:
         )
 
     def to_arviz(self) -> Any:
-        """The samples as ArviZ data. They are independent, so they are dealt into 4 chains."""
+        """The samples as ArviZ data. They are one chain, since no R-hat could judge them."""
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
-        chains = self.samples.numpy().reshape(4, -1, self.samples.shape[1])
+        chains = self.samples.numpy()[None]
         draws = {name: chains[..., i] for i, name in enumerate(self.inference.parameter_names)}
         if taken := [name for name in draws if name in ("chain", "draw") or "/" in name]:
             raise ValueError(
