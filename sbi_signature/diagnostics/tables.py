@@ -1,6 +1,7 @@
 """Rows of text as a table, for a terminal and for a notebook."""
 
 import html
+import sys
 from collections.abc import Sequence
 
 
@@ -11,7 +12,7 @@ class ShowsAsTable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        rows = self._rows()
+        rows = [[_printable(text) for text in row] for row in self._rows()]
         full = [row for row in rows if len(row) > 1]
         widths = [max(map(len, column)) + 3 for column in zip(*full, strict=True)]
         return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -30,6 +31,12 @@ class ShowsAsTable:
             + "".join(f"<tr>{line}</tr>" for line in lines)
             + "</table>"
         )
+
+
+def _printable(text: str) -> str:
+    """Output on Windows is often cp1252, which has no Greek, and `print` would raise."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.replace("θ", "theta").encode(encoding, "backslashreplace").decode(encoding)
 
 
 def as_label(name: str) -> str:
