@@ -1,12 +1,13 @@
 """Failed runs by their cause, with one example of each."""
 
+import os
 from collections import defaultdict
 
 from sbi_signature.simulations.folder import Record
 from sbi_signature.study.study import Study
 
 MAX_CAUSES = 5
-TRACEBACK_LINES = 8  # The last ones, where no folder keeps the whole.
+OUTLINE_LINES = 8  # The last ones.
 
 
 def describe_failures(study: Study) -> list[str]:
@@ -19,11 +20,13 @@ def describe_failures(study: Study) -> list[str]:
         values = zip(study.parameter_names, first.theta.tolist(), strict=True)
         theta = ", ".join(f"{name}={value:.7g}" for name, value in values)
         line = f"{1 + len(rest)} {cause}, such as the run at {theta}."
-        if folder is not None and folder.report_of(first).exists():
+        if folder is not None and os.path.exists(folder.report_of(first)):
             line += f" See {folder.report_of(first)}"
         elif first.error:
-            line += "".join(
-                f"\n    {one}" for one in first.error.splitlines()[-TRACEBACK_LINES:]
-            )
+            line += "".join(f"\n    {one}" for one in first.error.splitlines()[-OUTLINE_LINES:])
+            if folder is None and cause.startswith("raised"):
+                line += (
+                    "\n    Its message could hold a secret. With runs=, a private file has it."
+                )
         lines.append(line)
     return lines

@@ -25,6 +25,7 @@ def calibrate(
     batched: bool = False,
     noise: Any = "auto",
     runs: str | os.PathLike[str] | None = None,
+    same_model: bool = False,
     num_workers: int = 1,
     timeout: float | None = None,
     executor: Executor | None = None,
@@ -45,6 +46,8 @@ def calibrate(
         batched: The simulator takes an `(n, P)` tensor and returns n series, as in sbi.
         noise: As for `SignatuRE`.
         runs: A folder that keeps every run as it ends. Call again to carry on.
+        same_model: Vouch that the simulator has the distribution of the one that made the runs
+            in `runs`. Otherwise an edited one must give the same values for a stored run.
         num_workers: Runs at once. They go to local processes, or to the back end of
             `joblib.parallel_config`. Beside `executor`, it only sizes the rounds.
         timeout: The seconds that one run may take. It is then ended, and has failed.
@@ -61,6 +64,8 @@ def calibrate(
         raise ValueError("calibrate needs a prior and an observation x_o, but got None.")
     require_count("num_simulations", num_simulations, MIN_SIMULATIONS, MAX_SIMULATIONS)
     require_count("batch_size", 1 if batch_size is None else batch_size, 1)
+    if not isinstance(same_model, bool):
+        raise TypeError(f"same_model must be True or False, got {same_model!r}.")
     seed = draw_seed() if seed is None else seed
     inference = SignatuRE(
         prior, x_o=x_o, noise=noise, runs=runs, seed=seed, show_progress_bars=False, **options
@@ -77,7 +82,7 @@ def calibrate(
     try:
         with bar:
             with workers:
-                rounds = Rounds(study, workers, num_simulations, batch_size, bar)
+                rounds = Rounds(study, workers, num_simulations, batch_size, bar, same_model)
                 rounds.spend()
             rounds.show("fitting")
             inference.train()

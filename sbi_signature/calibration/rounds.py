@@ -11,6 +11,7 @@ from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
 from sbi_signature.simulations import locks
 from sbi_signature.simulations.folder import Record
 from sbi_signature.study.study import Study
+from sbi_signature.workers.errors import with_private_report
 from sbi_signature.workers.job import CRASH
 from sbi_signature.workers.pool import Outcome, Workers
 
@@ -26,23 +27,41 @@ class Rounds:
     """
 
     def __init__(
-        self, study: Study, workers: Workers, budget: int, batch_size: int | None, bar: tqdm
+        self,
+        study: Study,
+        workers: Workers,
+        budget: int,
+        batch_size: int | None,
+        bar: tqdm,
+        same_model: bool,
     ) -> None:
         self.study, self.ledger, self.store = study, study.ledger, study.store
         self.workers, self.budget, self.batch_size, self.bar = workers, budget, batch_size, bar
-        self.version = SimulatorVersion(workers.simulator.function, self.ledger)
+        self.version = SimulatorVersion(study, workers, same_model)
         self.remarks: list[str] = []
-        self._is_checked = self._has_run = False
+        self._is_checked = False
         self._own: list[Record] = []  # This call's results, until one is valid.
         self._passed_over: set[str] = set()
+        self._first_error = "", ""  # Its outline, and its full text.
 
     def spend(self) -> None:
         self._greet_stored_runs()
         self._note_progress(None)
+        self.version.check()
+        try:
+            self._spend()
+        finally:
+            with suppress(OSError):  # It must not hide the error of a full disk.
+                self.version.note_own_changes()
+        self.remarks += self.version.remarks
+
+    def _spend(self) -> None:
         idle = 0
         while self.store.num_runs < self.budget:
             with ExitStack() as claims:
-                if proposals := self._claim(claims):
+                proposals = self._claim(claims)
+                self.version.check()  # Another process may have added runs.
+                if proposals:
                     self._run(proposals)
                     self._stop_if_all_failed()
                 elif self.store.num_runs < self.budget:
@@ -62,9 +81,6 @@ class Rounds:
             self.remarks.append(f"{count} runs were reused from {self.ledger.folder.path}.")
             if not self.bar.disable:
                 self.bar.write(self.remarks[0], self.bar.fp)
-        if warning := self.version.warning():
-            warnings.warn(warning, stacklevel=4)
-            self.remarks.append(warning)
         if any(one.cause.startswith(CRASH) for one in self.ledger.results.values()):
             self.workers.has_crashed = self.workers.can_isolate
 
@@ -124,7 +140,6 @@ class Rounds:
                 marked.add(one.key)
                 folder.mark_in_flight(one.key, True)  # type: ignore[union-attr]
 
-        self.version.save()
         self.show("simulating")
         try:
             with closing(self.workers.run(proposals, suspects, mark)) as outcomes:
@@ -134,20 +149,18 @@ class Rounds:
         finally:  # This process has outlived them, so they are no suspects.
             for key in marked if folder else ():
                 folder.mark_in_flight(key, False)  # type: ignore[union-attr]
-            with suppress(OSError):  # It must not hide the error of a full disk.
-                self.version.save()
 
     def _record(self, outcome: Outcome) -> None:
-        proposal, series, cause, error = outcome
+        proposal, series, cause, error, private = outcome
         result = self.ledger.finish(
-            proposal, series, cause=cause, error=error, simulator=self.version.name
+            proposal, series, cause=cause, error=error, fingerprint=self.version.name
         )
+        if self.ledger.folder is not None and result.error:
+            self.ledger.folder.write_report(result, private or result.error)
         if not self.store.num_valid:
             self._own.append(result)
-        if not self._has_run:
-            self._has_run = True
-            with suppress(OSError):  # A kill must not leave a counter in the fingerprint.
-                self.version.save()
+            if not self._first_error[0]:
+                self._first_error = result.error, private
         if not result.is_valid:
             self.show("simulating")
         self._note_progress(result)
@@ -178,5 +191,5 @@ class Rounds:
         raise RuntimeError(
             f"All {len(self._own)} runs of this call failed. The {len(empty)} that returned no "
             "numbers are forgotten, so mend the cause and call again.\n\n"
-            + next((one.error for one in self._own if one.error), cause)
+            + (with_private_report(*self._first_error) or cause)
         )

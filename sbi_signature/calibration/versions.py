@@ -1,42 +1,137 @@
-"""Which simulator made the stored runs, and whether it is the one at hand."""
+"""Refuse a folder whose runs were made by another model than the simulator at hand."""
 
-import hashlib
-from collections import Counter
-from typing import Any
+from collections import defaultdict
+from dataclasses import replace
 
-from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.workers.fingerprint import differences, fingerprint
+import numpy as np
+
+from sbi_signature.series.reading import RawSeries
+from sbi_signature.simulations.folder import Record
+from sbi_signature.simulations.selecting import SelectingStore
+from sbi_signature.simulations.simulators import SameModels
+from sbi_signature.study.study import Study
+from sbi_signature.workers.fingerprint import fingerprint
+from sbi_signature.workers.pool import Outcome, Workers
+
+NUM_NEAR = 5  # Of these runs, the most varied is replayed, since zeros would prove little.
+TOLERANCE = 1e-6  # Relative. Processors and libraries round differently.
 
 
 class SimulatorVersion:
-    """Each result in the folder names the fingerprint of its simulator."""
+    """Each result names the fingerprint of its simulator. A replay tests any other one.
 
-    def __init__(self, function: Any, ledger: Ledger) -> None:
-        self.function, self.ledger = function, ledger
-        self.entries = {} if ledger.folder is None else fingerprint(function)
-        self.name = hashlib.sha256(repr(self.entries).encode()).hexdigest()[:12]
+    Attributes:
+        name: The fingerprint before any run. Empty if there is no folder.
+        remarks: What the summary is to say of it.
+    """
 
-    def save(self) -> None:
-        """Leave out whatever the runs themselves have changed, such as a counter."""
-        if self.ledger.folder is not None:
-            now = fingerprint(self.function)
-            self.entries = {k: v for k, v in self.entries.items() if now.get(k) == v}
-            self.ledger.folder.write_fingerprint(self.name, self.entries)
+    def __init__(self, study: Study, workers: Workers, is_vouched: bool) -> None:
+        self.study, self.workers, self.is_vouched = study, workers, is_vouched
+        folder = study.ledger.folder
+        self.same = None if folder is None else SameModels(folder.path)
+        self.name = "" if folder is None else fingerprint(workers.simulator.function)
+        self.remarks: list[str] = []
+        self._accepted = {"", self.name}
 
-    def warning(self) -> str | None:
-        folder, count, changed = self.ledger.folder, 0, list[str]()
-        if folder is None:
-            return None
-        for name, runs in Counter(
-            one.simulator for one in self.ledger.results.values()
-        ).items():
-            if name and (paths := differences(self.entries, folder.read_fingerprint(name))):
-                count, changed = count + runs, [*changed, *paths]
-        if not count:
-            return None
-        where = ", ".join(list(dict.fromkeys(changed))[:3])
-        return (
-            f"The simulator has changed since it made {count} of the runs in {folder.path} "
-            f"(in {where}). If its output changed, the posterior would mix two models, so use "
-            "a new folder. If the edit was harmless, go on: the old runs still count."
+    def check(self) -> None:
+        """Raise a ValueError if any valid run is another model's, and then write nothing."""
+        made: dict[str, list[Record]] = defaultdict(list)
+        for _, one in sorted(self.study.ledger.results.items()):
+            made[one.fingerprint or one.simulator].append(one)
+        others = [
+            name
+            for name, runs in made.items()
+            if name not in self._accepted and any(one.is_valid for one in runs)
+        ]
+        if self.same is None or not others:
+            return
+        known, links = self.same.group_of(self.name), []
+        for name in others:
+            if name not in known and (self.is_vouched or self._replay(made[name])):
+                known |= self.same.group_of(name)
+                links.append(name)
+        for name in links:
+            self.same.add(self.name, name)
+        self._accepted |= {*known, *others}
+
+    def note_own_changes(self) -> None:
+        """What the runs themselves changed, such as a counter or a cache, is no edit."""
+        results = self.study.ledger.results.values()
+        if self.same is not None and any(one.is_valid for one in results):
+            self.same.add(fingerprint(self.workers.simulator.function), self.name)
+
+    def _replay(self, results: list[Record]) -> bool:
+        """Whether the folder is to remember that these are this simulator's runs."""
+        store = self.study.store
+        assert isinstance(store, SelectingStore)
+        stored = {run.key: run.series for run in store.runs}
+        near = _near(results)[:NUM_NEAR]
+        chosen = max(near, key=lambda one: len(np.unique(stored[one.key].values)))
+        call = [chosen]
+        if self.workers.simulator.batched:  # Its random numbers depend on the whole batch.
+            call = [r for r in results if (r.batch, r.seed) == (chosen.batch, chosen.seed)]
+
+        def again(seed: int) -> Outcome:
+            outcomes = self.workers.replay([replace(one, seed=seed) for one in call])
+            return next(one for one in outcomes if one.proposal.key == chosen.key)
+
+        first = again(chosen.seed)
+        if _agree(stored[chosen.key], first.series, store):
+            return True
+        if not chosen.fingerprint:
+            # Earlier releases stored no comparable fingerprint, so only a simulator that
+            # repeats itself is known to have changed. Their batches' seeds are not known.
+            is_seeded = not (self.workers.simulator.batched or self.workers.shares_generators)
+            seed, has_run = chosen.seed + (not is_seeded), first.series.has_data
+            if not (has_run and _agree(first.series, again(seed).series, store)):
+                self.remarks.append(
+                    f"{len(results)} runs of an earlier release cannot be replayed, and are "
+                    "taken to be this simulator's."
+                )
+                return has_run
+        values = zip(self.study.parameter_names, chosen.theta.tolist(), strict=True)
+        theta = ", ".join(f"{name}={value:.7g}" for name, value in values)
+        assert self.same is not None
+        raise ValueError(
+            f"The simulator has changed since it made {len(results)} of the runs in "
+            f"{self.same.folder}. Run again at {theta} with the seed {chosen.seed}, it "
+            f"{first.cause or 'gave other values'}. One posterior must not mix two models, so "
+            "use a new folder. If the distribution of its output is unchanged, as when it only "
+            "draws other random numbers, pass same_model=True. The folder is as it was."
         )
+
+
+def _near(results: list[Record]) -> list[Record]:
+    """The valid runs, by their distance from the median of the latest posterior."""
+    valid = [one for one in results if one.is_valid]
+    theta = np.array([one.theta for one in valid], np.float64)
+    beliefs = [one.belief[1] for one in results if one.belief is not None]
+    centre = beliefs[-1] if beliefs else np.median(theta, 0)
+    distances = np.square((theta - centre) / (theta.std(0) + 1e-30)).sum(1)
+    return [valid[row] for row in np.argsort(distances, kind="stable")]
+
+
+def _agree(old: RawSeries, new: RawSeries, store: SelectingStore) -> bool:
+    """Where both have values: at what was measured, and in any other column that they share."""
+    if not new.has_data:
+        return False
+    pairs = []
+    if old.names and new.names and len(old.values) == len(new.values):
+        first, second = (dict(zip(r.names or (), r.values.T, strict=True)) for r in (old, new))
+        # They are sorted, since the rows may come in another order.
+        pairs = [
+            [np.sort(first[name]), np.sort(second[name])] for name in first.keys() & second
+        ]
+    elif old.values.shape == new.values.shape:
+        pairs = [[old.values, new.values]]
+    try:
+        taken = [store.match.observation.take(run, True) for run in (old, new)]
+        pairs.append([np.where(one.is_after, np.nan, one.values) for one in taken])
+    except (ValueError, TypeError, IndexError):
+        return False
+    for before, after in pairs:
+        both = np.isfinite(before) & np.isfinite(after)
+        floor = TOLERANCE * np.median(np.abs(before[both])) if both.any() else 0
+        if not np.allclose(before[both], after[both], TOLERANCE, floor):
+            return False
+    return bool(both.any())

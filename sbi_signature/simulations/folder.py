@@ -7,6 +7,7 @@ version and parameters, so no file depends on another. docs/calibrate.md has the
 import io
 import json
 import os
+import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,7 +25,9 @@ FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 2
 HEADER_FIELDS = (
     *("key", "round", "proposal", "target", "seed", "num_known", "batch", "error"),
     *("cause", "is_valid", "options", "simulator"),  # Since version 2.
+    "fingerprint",
 )
+TRACEBACK_OUTLINE = r'^  (File ".*", line \d+, in .*)$|^([\w.]+(?:Error|Exit|Expired))\b'
 
 
 @saved("Record")
@@ -40,12 +43,13 @@ class Record:
         belief: `(3, P)` the 5%, 50% and 95% quantiles of the posterior that chose theta.
         num_known: The finished runs behind that posterior.
         batch: Shared by the theta that were proposed together.
-        error: The traceback of a failed run, or what else is known of it.
+        error: Where a failed run failed, or what else is known of it. It holds no secret.
         box: `(2, P)` the bounds of the prior that theta was to fill, if it was.
         cause: Why the run failed, in a few words.
         is_valid: Whether the call that stored or read it could use it. None if unknown.
         options: Those for reading series, of the call that stored it.
-        simulator: The name of the fingerprint of the simulator that made it, if known.
+        simulator: What stood for its simulator in earlier releases.
+        fingerprint: Of the simulator that made it, if known.
     """
 
     key: str
@@ -64,6 +68,13 @@ class Record:
     is_valid: bool | None = None
     options: str = ""
     simulator: str = ""
+    fingerprint: str = ""
+
+    def __post_init__(self) -> None:
+        """Earlier releases stored whole tracebacks, whose messages may hold a secret."""
+        if "Traceback (most recent call last)" in self.error:
+            kept = re.findall(TRACEBACK_OUTLINE, self.error, re.MULTILINE)
+            object.__setattr__(self, "error", "\n".join(map("".join, kept)))
 
     @property
     def has_data(self) -> bool:
@@ -109,16 +120,25 @@ class RunsFolder:
         self.seen.add(str(path))
         if was_known:
             self._listed[path.parent.name] = _changed_at(path.parent)
-        if record.error:
-            values = record.theta.tolist()
-            theta = dict(zip(self.names, values, strict=True)) if self.names else values
-            text = f"theta = {theta}\nseed = {record.seed}\n\n{record.error}\n"
-            self._write(self.report_of(record), text.encode(errors="backslashreplace"))
 
-    def _write(self, path: Path, data: bytes) -> None:
+    def write_report(self, result: Record, text: str) -> None:
+        """Only its owner can read the file. On Windows, it is the folder's mode that counts."""
+        values = result.theta.tolist()
+        theta = dict(zip(self.names, values, strict=True)) if self.names else values
+        text = f"theta = {theta}\nseed = {result.seed}\n\n{text}\n"
+        path = self.report_of(result)
+        path.parent.mkdir(0o700 if os.name == "nt" else 0o777, exist_ok=True)
+        self._write(path, b"", 0o600)
+        # Some file systems, such as FAT, let everyone read whatever the mode.
+        if os.name == "nt" or not path.stat().st_mode & 0o077:
+            self._write(path, text.encode(errors="backslashreplace"), 0o600)
+        else:
+            path.unlink()
+
+    def _write(self, path: Path, data: bytes, mode: int = 0o666) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, data)
+            write_atomically(path, data, mode)
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -180,20 +200,6 @@ class RunsFolder:
         order = [names.index(name) for name in self.names]
         belief, box = (None if a is None else a[:, order] for a in (record.belief, record.box))
         return replace(record, theta=record.theta[order], belief=belief, box=box)
-
-    def write_fingerprint(self, name: str, entries: dict[str, str]) -> None:
-        self._write(self.path / "simulators" / f"{name}.json", json.dumps(entries).encode())
-
-    def read_fingerprint(self, name: str) -> dict[str, str]:
-        path = self.path / "simulators" / f"{name}.json"
-        try:
-            return dict(json.loads(path.read_bytes()))
-        except (OSError, ValueError, TypeError) as error:
-            warnings.warn(
-                f"{path} is damaged ({error!r}), so an edit of the simulator may go unnoticed.",
-                stacklevel=2,
-            )
-            return {}
 
     def in_flight(self) -> set[str]:
         """The keys of the runs that were going in a caller's own process when it died."""

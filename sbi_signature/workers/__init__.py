@@ -1,5 +1,5 @@
 """Call the user's simulator: here, in child processes, or on an executor.
 
-`reach`, `streams`, `job` and `child` import nothing of this package but each other, so a
-child process starts without torch and sbi.
+Only `pool` and `executors` import from the rest of this package, so a child process starts
+without torch and sbi.
 """

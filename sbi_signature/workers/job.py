@@ -1,14 +1,17 @@
 """One call of the simulator, in whichever process makes it."""
 
 import inspect
+import io
 import pickle
 import signal
 import subprocess
+import sys
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+from sbi_signature.workers.errors import cause_of, chain_of, outline_of
 from sbi_signature.workers.streams import held_generators, pickled, reseed, restored
 
 # Signals by which a person or a scheduler stops a job. They say nothing about theta.
@@ -17,6 +20,10 @@ STOPS = {
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")
     if hasattr(signal, name)
 }
+SIGKILL = 9  # Windows has no name for it.
+# Exit codes that stand for a signal: a shell's for a program that was killed or terminated,
+# and that of Windows for Ctrl-C.
+SIGNALS = {137: SIGKILL, 143: SIGKILL, 0xC000013A: int(signal.SIGINT)}
 CRASH = "crashed"  # How the cause of a run that killed its process begins.
 
 
@@ -25,9 +32,10 @@ class Ending(NamedTuple):
 
     Attributes:
         cause: In a few words, why it failed. Empty if the simulator returned.
-        error: The traceback, or what else is known of the failure.
+        error: Where it failed, or what else is known. Like `cause`, it holds no secret.
         signal: The signal that ended it, if one did.
         kept_state: Whether the run changed its copy of the simulator, if that was watched.
+        private: The whole traceback, which only the user may read.
     """
 
     x: Any = None
@@ -35,16 +43,21 @@ class Ending(NamedTuple):
     error: str = ""
     signal: int = 0
     kept_state: bool = False
+    private: str = ""
 
 
 class Job(NamedTuple):
-    """`simulator` is pickled if the run is to have its own copy of it."""
+    """`simulator` is pickled if the run is to have its own copy of it.
+
+    `attempt` is unique, since Dask answers a call that it has seen with the earlier result.
+    """
 
     simulator: Callable[..., Any] | bytes
     theta: Any
     batched: bool
     seed: int
     is_watched: bool = False
+    attempt: str = ""
 
     def load(self) -> Callable[[], Ending]:
         """Do the imports and the unpickling, which are no part of a run's time or failure."""
@@ -78,6 +91,22 @@ def run(job: Job) -> Ending:
     return job.load()()
 
 
+@contextmanager
+def any_text_printable() -> Iterator[None]:
+    """Escape what standard output cannot encode, as standard error does, and do not raise."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper) or stream.closed:
+        yield
+        return
+    errors = stream.errors
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        with suppress(ValueError, OSError):  # The simulator may have closed it.
+            stream.reconfigure(errors=errors)
+
+
 def _seed_option(function: Callable[..., Any], seed: int) -> dict[str, int]:
     try:
         return {"seed": seed} if "seed" in inspect.signature(function).parameters else {}
@@ -91,7 +120,13 @@ def _failure(error: BaseException) -> Ending:
     frames = error.__traceback__.tb_next if error.__traceback__ else None
     if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(frames)):
         raise error
-    if isinstance(error, subprocess.CalledProcessError) and -error.returncode in STOPS:
-        return Ending(signal=-error.returncode)
-    text = "".join(traceback.format_exception(type(error), error, frames))
-    return Ending(cause=f"raised {type(error).__name__}", error=text)
+    programs = (
+        one for one in chain_of(error) if isinstance(one, subprocess.CalledProcessError)
+    )
+    code = next((one.returncode or 0 for one in programs), 0)
+    return Ending(
+        cause=cause_of(error),
+        error=outline_of(error, frames),
+        signal=SIGNALS.get(code, max(-code, 0)),
+        private="".join(traceback.format_exception(type(error), error, frames)),
+    )

@@ -2,12 +2,13 @@
 
 import math
 import signal
+import uuid
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent import futures
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -19,12 +20,24 @@ from sbi_signature.runtime.limits import require_count
 from sbi_signature.series.reading import FAILED, RawSeries, read_many, read_one
 from sbi_signature.simulations.folder import Record
 from sbi_signature.workers.child import Children, WorkerError, run_in_child
+from sbi_signature.workers.copies import copy_of
+from sbi_signature.workers.errors import with_private_report
 from sbi_signature.workers.executors import HERE, configured_executor
-from sbi_signature.workers.job import CRASH, STOPS, Ending, Job, run
-from sbi_signature.workers.streams import held_generators, pickled, restored, share_their_noise
+from sbi_signature.workers.job import (
+    CRASH,
+    SIGKILL,
+    STOPS,
+    Ending,
+    Job,
+    any_text_printable,
+    run,
+)
+from sbi_signature.workers.settings import Needed, SettingError, Settings
+from sbi_signature.workers.streams import held_generators, restored, share_their_noise
 
 NUM_WATCHED = 3  # The first runs on copies, which must show that each has its own noise.
-SIGKILL = getattr(signal, "SIGKILL", 9)
+WAIT_SECONDS = 0.2  # Windows hears Ctrl-C only between waits.
+UNUSABLE = "returned what cannot be used"
 WAY_ON = (
     "num_workers above 1, timeout and executor each send a copy of the simulator to another "
     "process. Open its files, locks and connections inside the call, and keep its module "
@@ -33,22 +46,27 @@ WAY_ON = (
 
 
 class Outcome(NamedTuple):
-    """A finished run. One that did not return has a `cause`, and an `error` with the rest."""
+    """A finished run. One that did not return has the three texts of its `Ending`."""
 
     proposal: Record
     series: RawSeries
     cause: str = ""
     error: str = ""
+    private: str = ""
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """The user's function, with the form in which it takes theta and gives series."""
+    """The user's function, with the form in which it takes theta and gives series.
+
+    With `is_lenient`, a result that cannot be read fails its run, and raises no error.
+    """
 
     function: Callable[..., Any]
     batched: bool
     names: tuple[str, ...] | None
     is_whole: np.ndarray
+    is_lenient: bool = False
 
     def argument(self, proposals: list[Record]) -> Any:
         theta = np.stack([one.theta for one in proposals])
@@ -58,9 +76,20 @@ class Simulator:
         return {name: int(value) if is_whole else value for name, value, is_whole in values}
 
     def outcomes(self, proposals: list[Record], ending: Ending) -> list[Outcome]:
+        # One call has one seed, and a replay must know which runs shared it.
+        proposals = [replace(one, seed=proposals[0].seed) for one in proposals]
+        texts = ending.cause, ending.error, ending.private
+        try:
+            if ending.x is not None:
+                return self._read(proposals, ending)
+        except (ValueError, TypeError) as error:
+            if not self.is_lenient:
+                raise
+            texts = UNUSABLE, str(error), ""
+        return [Outcome(one, FAILED, *texts) for one in proposals]
+
+    def _read(self, proposals: list[Record], ending: Ending) -> list[Outcome]:
         name = "the simulator's result"
-        if ending.x is None:
-            return [Outcome(one, FAILED, ending.cause, ending.error) for one in proposals]
         series = read_many(ending.x, name)[0] if self.batched else [read_one(ending.x, name)]
         if len(series) != len(proposals):
             raise ValueError(
@@ -106,6 +135,11 @@ class Workers:
         )
         self._children = Children(max(joblib.cpu_count() // self.count, 1))
         self._watched: list[np.ndarray] = []
+        self._settings: Settings | None = None
+        self._report: str | None = None
+        # It waits for a child in place of the caller, which must stay free to hear Ctrl-C.
+        self._waiter = ThreadPoolExecutor(1)
+        self._stack.callback(self._waiter.shutdown, wait=False, cancel_futures=True)
         if not self._is_local or self._wants_children or self.timeout:
             self._copy  # noqa: B018  An error must come before any run.
 
@@ -122,6 +156,11 @@ class Workers:
         return self._is_local and not (self._wants_children or self.timeout or self.has_crashed)
 
     @property
+    def shares_generators(self) -> bool:
+        """Whether runs go on several threads, where global generators cannot be seeded."""
+        return self.is_in_caller and self._executor is not HERE
+
+    @property
     def can_isolate(self) -> bool:
         try:
             return bool(self._copy)
@@ -135,7 +174,7 @@ class Workers:
     @cached_property
     def _copy(self) -> bytes:
         try:
-            return pickled(self.simulator.function)
+            return copy_of(self.simulator.function)
         except Exception as error:
             name = getattr(
                 self.simulator.function, "__name__", type(self.simulator.function).__name__
@@ -143,6 +182,14 @@ class Workers:
             raise TypeError(
                 f"The simulator {name!r} cannot be pickled: {error}. {WAY_ON}"
             ) from error
+
+    def replay(self, proposals: list[Record]) -> list[Outcome]:
+        """Make one call again. That it repeats another's noise is no fault."""
+        watched, self._watched = self._watched, []
+        try:
+            return list(self._run(deque([_Task(proposals)]), lambda _: None))
+        finally:
+            self._watched = watched
 
     def run(
         self,
@@ -154,24 +201,38 @@ class Workers:
         size = -(-len(proposals) // self.count) if self.simulator.batched else 1
         chunks = (proposals[row : row + size] for row in range(0, len(proposals), size))
         waiting = deque(_Task(one, any(p.key in suspects for p in one)) for one in chunks)
-        running: dict[Future[Ending], _Task] = {}
+        return self._run(waiting, on_start)
+
+    def _run(
+        self, waiting: deque[_Task], on_start: Callable[[list[Record]], None]
+    ) -> Generator[Outcome, None, None]:
+        running: dict[Future, _Task] = {}
         errors: list[Exception] = []
+
+        def wind_down(error: Exception) -> None:
+            """Start no more runs. Those in flight are still worth waiting for."""
+            errors.append(error)
+            # Dask's futures never say that they run, and `cancel` discards those that do.
+            if self._is_local or any(future.running() for future in running):
+                for future in [future for future in running if future.cancel()]:
+                    del running[future]
+
         held = held_generators(self.simulator.function)
-        with restored(held), ExitStack() as stack:
+        with restored(held), any_text_printable(), ExitStack() as stack:
             stack.callback(lambda: [future.cancel() for future in running])
-            while waiting or running:
-                while waiting and not (running and self._executor is HERE):
+            while running or (waiting and not errors):
+                while waiting and not errors and not (running and self._executor is HERE):
                     task = waiting.popleft()
-                    running[self._submit(task, bool(held), on_start)] = task
-                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    try:
+                        running[self._submit(task, bool(held), on_start)] = task
+                    except Exception as error:
+                        wind_down(error)
+                futures.wait(running, WAIT_SECONDS, futures.FIRST_COMPLETED)
+                for future in [future for future in running if future.done()]:
                     try:
                         outcomes = self._settle(running.pop(future), future, waiting)
-                    except (
-                        Exception
-                    ) as error:  # The runs in flight are still worth waiting for.
-                        errors.append(error)
-                        waiting.clear()
-                        running = {f: task for f, task in running.items() if not f.cancel()}
+                    except Exception as error:
+                        wind_down(error)
                     else:
                         yield from outcomes
         if errors:
@@ -179,7 +240,7 @@ class Workers:
 
     def _submit(
         self, task: _Task, holds_generators: bool, on_start: Callable[[list[Record]], None]
-    ) -> "Future[Ending]":
+    ) -> Future:
         is_here = self.is_in_caller and not task.is_suspect
         # Threads would share a generator, so each takes a copy if it can.
         is_copy = not is_here or (
@@ -191,36 +252,49 @@ class Workers:
             self.simulator.batched,
             task.proposals[0].seed,
             is_copy and len(self._watched) < NUM_WATCHED,
+            uuid.uuid4().hex,
         )
         if is_here:
             on_start(task.proposals)
             return self._executor.submit(run, job)
         in_child = self._children.run if self._is_local else run_in_child
-        return self._executor.submit(in_child, job, self.timeout)
+        if self._settings is None:
+            has_initializer = getattr(self._executor, "_initializer", True) is not None
+            self._settings = Settings.of(self.simulator.function, has_initializer)
+        executor = self._waiter if self._executor is HERE else self._executor
+        return executor.submit(in_child, job, self._settings, self.timeout)
 
-    def _settle(
-        self, task: _Task, future: "Future[Ending]", waiting: deque[_Task]
-    ) -> list[Outcome]:
+    def _settle(self, task: _Task, future: Future, waiting: deque[_Task]) -> list[Outcome]:
         """The task's outcomes, or none if it is to be repeated."""
         try:
-            ending = future.result()
+            if isinstance(ending := future.result(), Exception):
+                raise ending
+        except Needed as needed:
+            assert self._settings is not None
+            self._settings = self._settings.with_values(needed.args)
+            waiting.append(task)
+            return []
+        except SettingError as error:
+            raise ValueError(str(error)) from None
         except WorkerError as error:
+            if self._report is None:  # Every worker is likely to say the same.
+                self._report = with_private_report(*error.args)
             raise RuntimeError(
-                f"A worker could not use the simulator. {WAY_ON}\n\n{error}"
+                f"A worker could not use the simulator. {WAY_ON}\n\n{self._report}"
             ) from None
         except Exception:
             if self._is_local or task.is_repeat:
                 raise
             waiting.append(task._replace(is_repeat=True))  # The executor has lost a worker.
             return []
-        if ending.signal in STOPS and not ending.cause:
+        if ending.signal == signal.SIGINT and not ending.cause.startswith(CRASH):
             raise KeyboardInterrupt  # A program that the run had started was told to stop.
         # A kill may be a scheduler's, or for the memory of another run. Only a second counts.
         if ending.signal in (*STOPS, SIGKILL) and not task.is_repeat:
             waiting.append(task._replace(is_repeat=True))
             return []
         if ending.signal in STOPS:
-            raise RuntimeError(f"A worker was stopped from outside, twice. {ending.error}")
+            raise RuntimeError(f"A worker was stopped from outside, twice.\n{ending.error}")
         self.has_crashed |= ending.cause.startswith(CRASH)
         outcomes = self.simulator.outcomes(task.proposals, ending)
         self._check_own_noise(outcomes[0].series.values, ending.kept_state)

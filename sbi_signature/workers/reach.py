@@ -1,4 +1,4 @@
-"""Walk all that a simulator holds or names, to find its generators and its code."""
+"""Walk all that a simulator holds or names, to find its generators."""
 
 import functools
 import gc
@@ -27,7 +27,11 @@ def reachable(simulator: Any) -> Iterator[Named]:
     while queue and len(seen) < MAX_OBJECTS:
         path, value = queue.popleft()
         yield path, value
-        for step, part in _parts(value):
+        try:
+            parts = list(_parts(value))
+        except Exception:  # A proxy may raise anything when it is looked at.
+            continue
+        for step, part in parts:
             if type(part) in ATOMS or id(part) not in seen:
                 seen[id(part)] = part  # Kept alive, so that no id is used twice.
                 queue.append((path + step, part))
@@ -51,7 +55,7 @@ def _parts(value: Any) -> Iterable[Named]:
     if isinstance(value, FunctionType):
         return _of_function(value)
     if isinstance(value, type):
-        if _is_foreign(package_of(value)):
+        if is_foreign(package_of(value)):
             return ()
         return [*_of_attributes(vars(value)), *((".base", base) for base in value.__bases__)]
     if isinstance(value, MethodType):
@@ -73,7 +77,7 @@ def _of_instance(value: Any) -> Iterable[Named]:
         return ()
     attributes = getattr(value, "__dict__", None)
     attributes = attributes if isinstance(attributes, dict) else {}
-    if "__wrapped__" in attributes and _is_foreign(package):  # Such as numba's functions.
+    if "__wrapped__" in attributes and is_foreign(package):  # Such as numba's functions.
         return [("", attributes["__wrapped__"])]
     parts = [*_of_attributes(attributes), (".class", type(value))]
     if isinstance(value, dict):
@@ -90,7 +94,7 @@ def _of_function(function: FunctionType) -> Iterator[Named]:
     code = function.__code__
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         yield from ((f".{name}", content) for content in gc.get_referents(cell))
-    if _is_foreign(package_of(function)):
+    if is_foreign(package_of(function)):
         return
     yield from ((".defaults", function.__defaults__), (".defaults", function.__kwdefaults__))
     yield from _of_attributes(vars(function))
@@ -98,7 +102,7 @@ def _of_function(function: FunctionType) -> Iterator[Named]:
     names, spaces = names_in(code), [function.__globals__]
 
     def enter(module: Any) -> None:
-        is_own = isinstance(module, ModuleType) and not _is_foreign(module.__name__)
+        is_own = isinstance(module, ModuleType) and not is_foreign(module.__name__)
         if is_own and all(vars(module) is not space for space in spaces):
             spaces.append(vars(module))
 
@@ -123,6 +127,6 @@ def _of_items(items: Iterable[tuple[Any, Any]]) -> list[Named]:
     return [(f"[{key if type(key) in ATOMS else ''}]", item) for key, item in items]
 
 
-def _is_foreign(module: str) -> bool:
+def is_foreign(module: str) -> bool:
     package = module.partition(".")[0]
     return package in LIBRARIES or package in sys.stdlib_module_names

@@ -1,13 +1,14 @@
 """Give each run its own random numbers, wherever its simulator keeps a generator."""
 
 import copy
+import copyreg
 import importlib.util
 import io
 import pkgutil
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FunctionType
 from typing import Any
 
@@ -22,12 +23,11 @@ def held_generators(simulator: Any) -> list[Any]:
     kinds = np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random
     found = []
     for _, value in reachable(simulator):
-        if isinstance(value, FunctionType) and "torch" in names_in(value.__code__):
+        kind = type(value)  # `isinstance` would ask a proxy, which may raise.
+        if kind is FunctionType and "torch" in names_in(value.__code__):
             _import_torch()  # Now, since a generator that is not there yet cannot be seeded.
-        is_torch = isinstance(value, getattr(sys.modules.get("torch"), "Generator", ()))
-        if (is_torch or isinstance(value, kinds)) and not isinstance(
-            value, random.SystemRandom
-        ):
+        is_torch = issubclass(kind, getattr(sys.modules.get("torch"), "Generator", ()))
+        if (is_torch or issubclass(kind, kinds)) and not issubclass(kind, random.SystemRandom):
             found.append(value)
     return [one for one in found if not any(one is shared for shared in _globals().values())]
 
@@ -85,8 +85,12 @@ def _state_of(one: Any) -> Any:
     return one.getstate() if isinstance(one, random.Random) else one.get_state()
 
 
-class _Pickler(cloudpickle.Pickler):
-    """A frozen scipy distribution holds NumPy's global generator. Its copy must hold it too."""
+class Pickler(cloudpickle.Pickler):
+    """It mends two ways in which a copy would differ from the original.
+
+    A frozen scipy distribution holds NumPy's global generator, and so must its copy. And a
+    class's `__new__` may pick another class if it gets no arguments, as scipy's `Normal` does.
+    """
 
     PLACES = {
         "numpy": "numpy.random.mtrand:_rand",
@@ -98,12 +102,24 @@ class _Pickler(cloudpickle.Pickler):
         for name, shared in _globals().items():
             if value is shared:
                 return pkgutil.resolve_name, (self.PLACES[name],)
+        if _comes_back_as_another_class(value):
+            return object.__new__, (type(value),), *value.__reduce_ex__(4)[2:]
         return super().reducer_override(value)
+
+
+def _comes_back_as_another_class(value: Any) -> bool:
+    kind: Any = type(value)
+    if isinstance(value, type) or not isinstance(kind.__new__, FunctionType):
+        return False
+    with suppress(Exception):  # Pickling it in the usual way will say what is wrong.
+        is_bare = value.__reduce_ex__(4)[:2] == (copyreg.__newobj__, (kind,))  # type: ignore[attr-defined]
+        return is_bare and type(kind.__new__(kind)) is not kind
+    return False
 
 
 def pickled(simulator: Any) -> bytes:
     file = io.BytesIO()
-    _Pickler(file).dump(simulator)
+    Pickler(file).dump(simulator)
     return file.getvalue()
 
 

@@ -21,26 +21,6 @@ from sbi_signature.trainers.kernel import study_of
 pytestmark = pytest.mark.filterwarnings("ignore:Only")
 
 
-def test_a_changed_simulator_is_named_before_any_run_and_in_the_summary(tmp_path):
-    class Counting:
-        calls = 0
-
-        def __call__(self, theta, seed):
-            self.calls += 1
-            return line(theta, seed)
-
-    simulator = Counting()
-    run(simulator, 10, runs=tmp_path)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*changed")
-        assert "10 runs were reused" in str(run(simulator, 12, runs=tmp_path).summary())
-        with mock.patch("simulators.SD", 0.2), pytest.raises(UserWarning, match="new folder"):
-            run(simulator, 15, runs=tmp_path)
-    assert simulator.calls == 12
-    with mock.patch("simulators.SD", 0.2), pytest.warns(match="changed since it made 12 .*SD"):
-        assert "harmless" in str(run(simulator, 15, runs=tmp_path).summary())
-
-
 def test_a_wider_prior_gets_its_new_part_explored(tmp_path):
     def mirrored(theta, seed):
         return line(theta | {"start": abs(theta["start"])}, seed)

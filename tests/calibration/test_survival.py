@@ -51,7 +51,7 @@ def test_a_kill_repeats_only_the_run_in_flight(tmp_path, expected):
     log, runs = str(tmp_path / "log"), str(tmp_path / "runs")
     assert start(f"run(logged({log!r}, die_at=21), runs={runs!r})").wait() == -9
     assert len(SignatuRE(PRIOR, runs=runs).pending) == 10
-    assert torch.equal(run(logged(log), runs=runs).samples, expected)
+    assert torch.equal(run(logged(log), runs=runs, same_model=True).samples, expected)
     seeds = Path(log).read_text().split()
     assert (len(seeds), len(set(seeds))) == (31, 30)
     run(logged(log), 30, runs=runs)
@@ -66,12 +66,12 @@ def test_two_processes_share_one_budget(tmp_path):
     def waiting(theta, seed):
         """Holds the first round until the other process has run some of its own."""
         nonlocal other
-        other = other or start(f"run(logged({str(log)!r}), 45, runs={runs!r})")
+        other = other or start(f"run(logged({str(log)!r}), 45, runs={runs!r}, same_model=True)")
         while not log.exists() and other.poll() is None:
             time.sleep(0.1)
         return logged(log)(theta, seed)
 
-    result = run(waiting, 45, runs=runs)
+    result = run(waiting, 45, runs=runs, same_model=True)
     assert other.wait() == 0
     seeds = log.read_text().split()
     assert len(seeds) == len(set(seeds)) == 45
@@ -126,13 +126,13 @@ def test_a_torn_file_is_named_and_its_run_repeated(tmp_path):
     torn = sorted(tmp_path.glob("runs/results/*"))[3]
     torn.write_bytes(torn.read_bytes()[:200])
     with pytest.warns(UserWarning, match=f"{torn.name} is damaged"):
-        result = run(logged(tmp_path / "log"), 15, runs=tmp_path / "runs")
+        result = run(logged(tmp_path / "log"), 15, runs=tmp_path / "runs", same_model=True)
     assert len((tmp_path / "log").read_text().split()) == 1
     assert result.summary().num_simulations == 15
 
 
 def test_a_broken_simulator_stops_after_one_round_and_can_be_mended(tmp_path, expected):
-    with pytest.raises(RuntimeError, match="(?s)All 15 runs.*in <lambda>.*KeyError: 'typo'"):
+    with pytest.raises(RuntimeError, match="(?s)All 15 runs.*in <lambda>.*KeyError"):
         run(lambda theta: theta["typo"], runs=tmp_path)
     assert torch.equal(run(runs=tmp_path).samples, expected)
 
@@ -241,7 +241,9 @@ def test_hangs_crashes_and_kills_of_the_caller_lose_and_repeat_no_finished_run(t
     finished = {
         one.seed for one in study_of(SignatuRE(PRIOR, runs=runs)).ledger.results.values()
     }
-    result = run(treacherous(log, None), 75, runs=runs, num_workers=2, timeout=2)
+    result = run(
+        treacherous(log, None), 75, runs=runs, same_model=True, num_workers=2, timeout=2
+    )
     later = np.loadtxt(log, int)[len(calls) :, 0]
     assert (
         len(finished) >= 16 and len(later) == 75 - len(finished) and not finished & set(later)

@@ -2,6 +2,7 @@
 
 import ctypes
 import faulthandler
+import io
 import os
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import threading
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -100,6 +102,57 @@ def test_a_crash_fails_one_run_and_a_kill_from_outside_none(tmp_path):
     assert sorted((tmp_path / "log").read_text().split()) == list("01234455667")
 
 
+def test_a_program_that_a_crashed_run_left_is_ended(tmp_path):
+    def simulator(theta):
+        (tmp_path / "log").write_text(str(subprocess.Popen(["sleep", "1000"], env={}).pid))
+        os._exit(3)
+
+    assert causes(simulator, 1, timeout=60) == ["crashed (exit code 3)"]
+    assert have_ended([(tmp_path / "log").read_text()])
+
+
+def test_a_run_whose_program_was_killed_is_repeated_once():
+    scripts = ["kill -KILL $$", "kill -TERM $$", "exit 137", "exit 1", "kill -KILL $$"]
+    calls = []
+
+    def simulator(theta):
+        calls.append(row := int(theta[0]))
+        try:
+            if calls.count(row) == 1 or row == 4:
+                subprocess.run(["sh", "-c", scripts[row]], check=True)
+        except subprocess.CalledProcessError as error:
+            raise RuntimeError("The solver failed.") from error
+        return np.ones(5)
+
+    failed = [f"raised RuntimeError (sh, exit code {code})" for code in (1, -9)]
+    assert causes(simulator, 5) == ["", "", "", *failed]
+    assert sorted(calls) == [0, 0, 1, 1, 2, 2, 3, 4, 4]
+
+
+def test_nothing_that_is_printed_fails_a_run(tmp_path, monkeypatch, capfd):
+    def simulator(theta):
+        print("\N{GREEK SMALL LETTER BETA} \udcff")
+        if theta[0] == 1:
+            sys.stdout.close()
+        return np.ones(5)
+
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome\\nto', end='', flush=True)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    assert causes(simulator, 2, timeout=60) == ["", ""]
+    assert capfd.readouterr().err.startswith("Welcome")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert causes(simulator, 1) == [""] and sys.stdout.errors == "strict"
+
+
+def test_a_child_is_no_rank_of_the_callers_mpi_job(monkeypatch):
+    names = ["PMI_FD", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MODEL_HOME"]
+    for name in names:
+        monkeypatch.setenv(name, "1")
+    (found,) = outcomes(lambda theta: [name in os.environ for name in names], 1, timeout=60)
+    assert found.series.values.tolist() == [0, 0, 0, 1]
+
+
 def test_a_crash_breaks_no_executor_and_its_children_leave(tmp_path):
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         assert causes(crashing(tmp_path / "log"), 4, executor=pool) == CAUSES
@@ -143,12 +196,14 @@ def test_a_simulator_that_cannot_reach_a_worker_is_named_and_fails_no_run():
         __call__ = locked
 
         def __reduce__(self):
-            return int, ("no number",)
+            return int, ("made-up-token",)
 
     with pytest.raises(TypeError, match="'locked' cannot be pickled.*num_workers.*ThreadPool"):
         outcomes(locked, 2, num_workers=2)
-    with pytest.raises(RuntimeError, match="(?s)could not use the simulator.*no number"):
+    with pytest.raises(RuntimeError, match="(?s)could not use the sim.*ValueError") as caught:
         outcomes(Unloadable(), 2, num_workers=2)
+    assert "made-up" not in str(caught.value)
+    assert "made-up" in Path(str(caught.value).rpartition(" only in ")[2]).read_text()
     with joblib.parallel_config(backend="threading"):
         assert causes(locked, 2, num_workers=2) == ["", ""]
 
