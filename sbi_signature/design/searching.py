@@ -88,7 +88,7 @@ def search(
     belief = near.draw(starts, ones * max(heat, 1), 0.1 * ones, not is_descending, rng)
     return (
         torch.cat([theta, prior.sample((count,))])[:count],
-        np.quantile(comparison.chart.theta(belief), QUANTILES, 0),
+        np.quantile(comparison.transform.inv(belief), QUANTILES, 0),
     )
 
 
@@ -175,7 +175,7 @@ def _other_valleys(
 def _inside(comparison: Comparison, prior: Distribution, v: Tensor, anchor: Tensor) -> Tensor:
     """A prior that is no box rules out some v. Those move towards a good run."""
     for _ in range(20):
-        theta = comparison.chart.theta(v).float()
+        theta = comparison.transform.inv(v).float()
         if (is_possible := finite_log_prob(prior, theta).isfinite()).all():
             return theta
         v = torch.where(is_possible[:, None], v, v.lerp(anchor, 0.2))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.samplers.importance import Potential, resample, weighted_pool
 
 # How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,

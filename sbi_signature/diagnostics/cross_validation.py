@@ -13,8 +13,8 @@ from sbi_signature.diagnostics.report import Report
 from sbi_signature.fitting.interface import RatioModel, shuffled_rows
 from sbi_signature.fitting.preparing import MIN_DISTINCT
 from sbi_signature.fitting.problem import Problem
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import seeded

@@ -12,7 +12,7 @@ from sbi_signature.fitting.deterministic.judging import Verdict
 from sbi_signature.fitting.failures import ModelWithFailures
 from sbi_signature.fitting.focus import FocusedModel
 from sbi_signature.likelihoods.interface import NoiseModel
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.arrays import digest
 from sbi_signature.simulations.theta import Names

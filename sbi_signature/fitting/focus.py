@@ -18,7 +18,7 @@ from torch import Tensor
 
 from sbi_signature.fitting.interface import RatioModel
 from sbi_signature.likelihoods.basis import decorrelation
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.saving import saved
 from sbi_signature.series.batch import SeriesBatch
 

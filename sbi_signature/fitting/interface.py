@@ -12,7 +12,7 @@ from sbi_signature.fitting.decisions import Part
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.likelihoods.interface import NoiseModel
 from sbi_signature.noise.model import Noise
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.series.batch import SeriesBatch
 

@@ -24,9 +24,8 @@ from sbi_signature.likelihoods.misfit import excess_misfit
 from sbi_signature.noise.building import build_noise
 from sbi_signature.noise.model import Noise
 from sbi_signature.noise.stating import Measured
-from sbi_signature.parameters.chart import Chart
+from sbi_signature.parameters.maps import NormalScores, standardising
 from sbi_signature.parameters.priors import finite_log_prob, snap
-from sbi_signature.parameters.scores import NormalScores
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
@@ -90,9 +89,9 @@ def comparison_of(
 
 def compared(problem: Problem, prior: Distribution, observed: Observed) -> Comparison:
     noise = "infer" if isinstance(observed.noise, str | None) else observed.noise
-    x_o, chart = problem.read(observed.x_o), Chart.of(prior, problem.data.prior_draws)
+    x_o, transform = problem.read(observed.x_o), standardising(prior, problem.data.prior_draws)
     built = _built(noise, problem, observed)
-    return Comparison.of(problem.data, problem.failed_theta, chart, built, x_o)
+    return Comparison.of(problem.data, problem.failed_theta, transform, built, x_o)
 
 
 def stochastic_problem(problem: Problem, observed: Observed) -> Problem:

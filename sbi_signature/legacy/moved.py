@@ -1,4 +1,4 @@
-"""Where the classes went that pickles of the release 22157bd name.
+"""Where the classes went that pickles of earlier releases name.
 
 `pickle` imports this package before it looks up a module in it, so stand-ins for the
 old modules are in place by then. They are entered under this package's name alone.
@@ -15,7 +15,7 @@ MOVED = (
     ("baselines", "trainers.baselines", "gru_resnet bespoke_resnet"),
     ("estimator", "estimators.encoder", "SeriesEncoder"),
     ("estimator", "estimators.ratio", "KernelRatioEstimator"),
-    ("features.scores", "parameters.scores", "NormalScores"),
+    ("features.scores", "parameters.maps", "NormalScores"),
     ("fitting.all_pairs", "fitting.default.all_pairs", "Correction"),
     ("fitting.default", "fitting.default.model", "DefaultModel"),
     ("fitting.default", "fitting.default.recipe", "DefaultRecipe"),
@@ -25,6 +25,8 @@ MOVED = (
     ("fitting.paper", "fitting.paper.recipe", "PaperModel PaperRecipe RangeScaling"),
     ("fitting.regression", "fitting.default.regression", "Regression"),
     ("fitting.student", "fitting.default.student", "StudentRatio"),
+    ("parameters.scores", "parameters.maps", "NormalScores"),
+    ("parameters.transforms", "parameters.maps", "_Blocks"),
     ("plugins", "trainers.plugins", "SignatureClassifierConfig K2ClassifierConfig"),
     ("plugins", "trainers.plugins", "SignatureEmbedding"),
     ("plugins", "fitting.default.summaries", "_LocationFeatures"),

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Independent, Transform
 from torch.distributions.constraints import Constraint
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.support import in_support, is_simplex, parts_of, support_of
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.parameters.wrappers import (
     ListWithShares,
     RelaxedPrior,

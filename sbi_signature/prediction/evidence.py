@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.likelihoods.basis import decorrelation
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.prediction.canvas import Canvas
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.scaling import grains

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_or_impossible
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.samplers.importance import Potential, evaluate, weighted_pool
 from sbi_signature.samplers.jumps import BLUR
 from sbi_signature.samplers.mixture import StudentMixture

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
 from sbi_signature.parameters.support import in_support
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.hamiltonian import NUM_CHAINS, hamiltonian_draws
 from sbi_signature.samplers.mixture import StudentMixture

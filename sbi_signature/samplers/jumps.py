@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.samplers.importance import Potential, evaluate, resample, weighted_pool
 from sbi_signature.samplers.mixture import StudentMixture
 

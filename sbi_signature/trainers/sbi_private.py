@@ -9,8 +9,8 @@ from sbi.neural_nets.ratio_estimators import RatioEstimator
 from torch.distributions import Distribution
 
 from sbi_signature.estimators.ratio import KernelRatioEstimator
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import prepare_prior
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.posteriors import classes
 from sbi_signature.posteriors.potential import KernelPotential, NetworkPotential
 from sbi_signature.trainers.tracking import SilentTracker

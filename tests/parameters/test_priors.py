@@ -6,8 +6,8 @@ from scipy import stats
 from torch import distributions as D
 
 from sbi_signature import SignatuRE
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
-from sbi_signature.parameters.transforms import unconstraining
 from sbi_signature.tasks import get_task
 
 PRIORS = {

@@ -22,7 +22,7 @@ from sbi_signature.fitting.default.marginal import Marginal
 from sbi_signature.fitting.default.sparsity import UsualDistances
 from sbi_signature.fitting.default.student import StudentRatio
 from sbi_signature.fitting.default.trials import TrialModel, pool_trials
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.series.batch import SeriesBatch

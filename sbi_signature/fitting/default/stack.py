@@ -19,7 +19,7 @@ from sbi_signature.fitting.default.sparsity import Sparsity
 from sbi_signature.fitting.default.trials import pool_trials
 from sbi_signature.fitting.failures import FlatModel
 from sbi_signature.likelihoods.interface import Likelihood
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.samplers.batched import weighted_draws

@@ -24,7 +24,7 @@ from sbi_signature.likelihoods.interface import (
     Runs,
     Unsuited,
 )
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime import linalg
 
 MAX_RUNS = 1000  # For a likelihood. More would cost time, and its error is small by then.

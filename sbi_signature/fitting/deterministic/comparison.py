@@ -14,13 +14,13 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from sbi_signature.fitting.interface import TrainingSet
 from sbi_signature.likelihoods.spaces import Space
 from sbi_signature.noise.laws import Law
 from sbi_signature.noise.model import Block, Noise
-from sbi_signature.parameters.chart import Chart
-from sbi_signature.parameters.scores import NormalScores
+from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.series.batch import SeriesBatch
 from sbi_signature.series.grid import on_grid
 
@@ -33,7 +33,8 @@ class Comparison:
 
     Attributes:
         theta: `(N, P)` of the valid runs, and `outputs` `(N, D)` theirs.
-        scores: A smooth map from theta to z, and `chart` one to the prior's own coordinates.
+        scores: A smooth map from theta to z.
+        transform: From theta to v, in which the prior is about standard normal.
         codes: Of the observation's trials.
         curve: `(D,)` the outputs that fit best so far. They settle any unknown noise.
     """
@@ -42,14 +43,19 @@ class Comparison:
     outputs: Tensor
     failed_theta: Tensor
     scores: NormalScores
-    chart: Chart
+    transform: Transform
     noise: Noise
     codes: Tensor
     curve: Tensor
 
     @classmethod
     def of(
-        cls, data: TrainingSet, failed: np.ndarray, chart: Chart, noise: Noise, x_o: SeriesBatch
+        cls,
+        data: TrainingSet,
+        failed: np.ndarray,
+        transform: Transform,
+        noise: Noise,
+        x_o: SeriesBatch,
     ) -> "Comparison":
         values = on_grid(
             data.clean.values.astype(np.float64), data.clean.times, noise.grid
@@ -57,7 +63,9 @@ class Comparison:
         outputs, codes = torch.from_numpy(values).flatten(1), noise.encode(x_o)
         curve = _best_curve(outputs, codes, noise)
         scores, theta = data.scores.smooth(data.prior_draws), torch.from_numpy(data.theta)
-        return cls(theta, outputs, torch.from_numpy(failed), scores, chart, noise, codes, curve)
+        return cls(
+            theta, outputs, torch.from_numpy(failed), scores, transform, noise, codes, curve
+        )
 
     def until(self, share: float) -> "Comparison":
         """With only this first share of the observation."""
@@ -73,7 +81,7 @@ class Comparison:
 
     @cached_property
     def v(self) -> Tensor:
-        return self.chart.place(self.theta)
+        return self.transform(self.theta)
 
     @cached_property
     def x(self) -> Tensor:

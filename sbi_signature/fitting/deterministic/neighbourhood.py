@@ -62,7 +62,7 @@ class Neighbourhood:
         return cls(comparison, rows, far, fitted, num_near, error, float(errors.median()))
 
     def outputs(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        return self.fitted.emulator(self.comparison.scores(self.comparison.chart.theta(v)))
+        return self.fitted.emulator(self.comparison.scores(self.comparison.transform.inv(v)))
 
     def misfits(self, v: Tensor, is_exact: bool) -> Tensor:
         return self.comparison.residuals(self.outputs(v)[0], is_exact).square().sum(-1)
@@ -103,7 +103,7 @@ class Neighbourhood:
         weight = (heat / 1.5).clamp(1 if is_exact else self.coolest).sqrt()[:, None, None]
 
         def residuals(v: Tensor) -> Tensor:
-            z = comparison.scores(comparison.chart.theta(v))
+            z = comparison.scores(comparison.transform.inv(v))
             mapped, uncertainty = self.fitted.emulator(z)
             pulls = PRIOR_TAIL * ((v - centres[:, None]) / PRIOR_TAIL).asinh()
             pulls = torch.cat(

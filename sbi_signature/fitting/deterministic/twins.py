@@ -79,5 +79,5 @@ def wanted_twin(comparison: Comparison) -> Tensor | None:
     """A theta next to that of the best run whose output is its own."""
     for row in comparison.misfits(False).argsort()[:20]:
         if (comparison.outputs == comparison.outputs[row]).all(1).sum() == 1:
-            return comparison.chart.theta(comparison.v[row] + NUDGE)
+            return comparison.transform.inv(comparison.v[row] + NUDGE)
     return None

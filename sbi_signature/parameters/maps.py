@@ -1,15 +1,114 @@
-"""Map theta to a space that suits its prior, differentiably."""
+"""Every map of theta to other coordinates.
 
+A map is called on theta `(..., P)`, and is differentiable. One that can be inverted is a torch
+`Transform`, as sbi's samplers expect, so `.inv` leads back.
+
+    unconstraining(prior)        removes the prior's bounds, for the samplers and the rounds.
+    standardising(prior, draws)  also makes the prior about standard normal, for the search.
+    NormalScores.of(draws)       gives the fits their inputs. A saved fit holds no prior, so
+                                 this map needs none, and it also takes theta outside the prior.
+"""
+
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
+from sbi.utils import mcmc_transform
 from scipy import stats
 from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
 
+from sbi_signature.parameters.support import is_simplex, parts_of
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
+from sbi_signature.runtime.seeding import seeded
 
+NUM_CHECKS = 30
+QUANTILES = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)  # Heavy tails have no sd.
+FARTHEST = 25.0  # In standardised coordinates, for a run on a bound or beyond it.
 TINY = 1e-38  # About the smallest normal float32.
+
+
+def unconstraining(prior: Distribution, device: Any = "cpu") -> Any:
+    """sbi's transform, except for shares that sum to one: those lose a dimension."""
+    parts = parts_of(prior)
+    if not any(map(is_simplex, parts)):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The passed discrete prior has no mean")
+            # sbi checks it on two random draws, to a fixed tolerance. Under vague bounds a
+            # draw near zero misses that by rounding alone.
+            for _ in range(NUM_CHECKS - 1):
+                with suppress(AssertionError):
+                    return mcmc_transform(prior, device=device)
+            return mcmc_transform(prior, device=device)
+    return biject_to(constraints.simplex).inv if len(parts) == 1 else _Blocks(parts)
+
+
+class _Blocks(Transform):
+    """Each part's own transform, side by side. Torch's needs them to keep their sizes."""
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, parts: list[Distribution]) -> None:
+        super().__init__()
+        self.transforms = [unconstraining(part) for part in parts]
+        self.sizes = [part.event_shape.numel() for part in parts]
+        pairs = zip(self.transforms, self.sizes, strict=True)
+        self.new_sizes = [transform.forward_shape((size,))[0] for transform, size in pairs]
+
+    def _call(self, x: Tensor) -> Tensor:
+        pairs = zip(self.transforms, x.split(self.sizes, -1), strict=True)
+        return torch.cat([transform(block) for transform, block in pairs], -1)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        pairs = zip(self.transforms, y.split(self.new_sizes, -1), strict=True)
+        return torch.cat([transform.inv(block) for transform, block in pairs], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        blocks = zip(
+            self.transforms, x.split(self.sizes, -1), y.split(self.new_sizes, -1), strict=True
+        )
+        return torch.stack([t.log_abs_det_jacobian(a, b) for t, a, b in blocks]).sum(0)
+
+
+def standardising(prior: Distribution, draws: np.ndarray) -> Transform:
+    """To float64 coordinates v with no bounds, in which the prior's `draws` are whitened."""
+    with seeded(0):
+        unconstrain = unconstraining(prior)
+    points = unconstrain(torch.from_numpy(draws[:4000])).nan_to_num().clamp(-1e30, 1e30)
+    low, centre, high = points.quantile(QUANTILES, 0)
+    sd = torch.where(high > low, (high - low) / 2, 1.0)
+    scores = stats.norm.ppf(stats.rankdata(points, axis=0) / (len(points) + 1))
+    correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(scores.T)))
+    # What sampling error alone can give is no dependence.
+    correlation = np.where(np.abs(correlation).clip(max=1) < 0.07, 0, correlation)
+    values, vectors = linalg.eigh(correlation)
+    root = torch.from_numpy((vectors * np.sqrt(values.clip(1e-4))) @ vectors.T)
+    return _Whitened(unconstrain, centre, sd[:, None] * root)
+
+
+class _Whitened(Transform):
+    """θ = unconstrain⁻¹(centre + v root'). A θ outside the prior's bounds gets a finite v."""
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, unconstrain: Any, centre: Tensor, root: Tensor) -> None:
+        super().__init__()
+        self.unconstrain, self.centre, self.root = unconstrain, centre, root
+
+    def _call(self, x: Tensor) -> Tensor:
+        offsets = self.unconstrain(x.reshape(-1, x.shape[-1])).double() - self.centre
+        v = linalg.solve(self.root, offsets.nan_to_num(0, 1e30, -1e30).T).T
+        return v.clamp(-FARTHEST, FARTHEST).reshape(*x.shape[:-1], len(self.centre))
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        points = (self.centre + y @ self.root.T).reshape(-1, y.shape[-1])
+        return self.unconstrain.inv(points).double().reshape(*y.shape[:-1], -1)
 
 
 @saved("NormalScores")
