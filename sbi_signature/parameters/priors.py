@@ -16,12 +16,8 @@ from torch.distributions.constraints import Constraint
 
 from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.support import in_support, is_simplex, parts_of, support_of
-from sbi_signature.parameters.wrappers import (
-    ListWithShares,
-    RelaxedPrior,
-    ScipyPrior,
-    changes_when_copied,
-)
+from sbi_signature.parameters.wrappers import ListWithShares, RelaxedPrior, ScipyPrior
+from sbi_signature.runtime.pickling import changes_when_copied
 from sbi_signature.runtime.seeding import seeded
 
 FIXED = (

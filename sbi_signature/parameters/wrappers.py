@@ -2,40 +2,19 @@
 
 import io
 import pickle
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
-import cloudpickle
 import numpy as np
 import torch
 from sbi.utils import MultipleIndependent
-from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_signature.parameters.support import in_support, support_of
+from sbi_signature.runtime.pickling import FaithfulPickler
 
 TINY = torch.finfo(torch.float32).tiny
-
-
-def changes_when_copied(value: Any) -> bool:
-    """A plain copy of `Normal(mu=3)` is standard, and one of `poisson_binom` is a vector."""
-    return type(value) is getattr(stats, "Normal", None) or _is_poisson_binomial(value)
-
-
-def _is_poisson_binomial(value: Any) -> bool:
-    is_frozen = isinstance(value, stats.distributions.rv_frozen)
-    return is_frozen and value.dist.name == "poisson_binom"
-
-
-class _ScipyPickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if _is_poisson_binomial(value):
-            freeze: Any = type(value)
-            return partial(freeze, **value.kwds), (value.dist, *value.args)
-        if changes_when_copied(value):
-            return object.__new__, (type(value),), vars(value)
-        return super().reducer_override(value)
 
 
 class _Wrapper(Distribution):
@@ -46,7 +25,7 @@ class _Wrapper(Distribution):
 
     def __getstate__(self) -> dict[str, Any]:
         file = io.BytesIO()
-        _ScipyPickler(file).dump(getattr(self, self.held))
+        FaithfulPickler(file).dump(getattr(self, self.held))
         return vars(self) | {self.held: file.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,20 +1,19 @@
 """Give each run its own random numbers, wherever its simulator keeps a generator."""
 
 import copy
-import copyreg
 import importlib.util
 import io
 import pkgutil
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
+from sbi_signature.runtime.pickling import FaithfulPickler
 from sbi_signature.workers.reach import names_in, reachable
 
 
@@ -85,12 +84,8 @@ def _state_of(one: Any) -> Any:
     return one.getstate() if isinstance(one, random.Random) else one.get_state()
 
 
-class Pickler(cloudpickle.Pickler):
-    """It mends two ways in which a copy would differ from the original.
-
-    A frozen scipy distribution holds NumPy's global generator, and so must its copy. And a
-    class's `__new__` may pick another class if it gets no arguments, as scipy's `Normal` does.
-    """
+class Pickler(FaithfulPickler):
+    """A frozen scipy distribution holds NumPy's global generator, and so must its copy."""
 
     PLACES = {
         "numpy": "numpy.random.mtrand:_rand",
@@ -102,19 +97,7 @@ class Pickler(cloudpickle.Pickler):
         for name, shared in _globals().items():
             if value is shared:
                 return pkgutil.resolve_name, (self.PLACES[name],)
-        if _comes_back_as_another_class(value):
-            return object.__new__, (type(value),), *value.__reduce_ex__(4)[2:]
         return super().reducer_override(value)
-
-
-def _comes_back_as_another_class(value: Any) -> bool:
-    kind: Any = type(value)
-    if isinstance(value, type) or not isinstance(kind.__new__, FunctionType):
-        return False
-    with suppress(Exception):  # Pickling it in the usual way will say what is wrong.
-        is_bare = value.__reduce_ex__(4)[:2] == (copyreg.__newobj__, (kind,))  # type: ignore[attr-defined]
-        return is_bare and type(kind.__new__(kind)) is not kind
-    return False
 
 
 def pickled(simulator: Any) -> bytes:
