@@ -19,6 +19,7 @@ from sbi_signature.simulations.folder import Record
 from sbi_signature.simulations.selecting import SelectingStore
 from sbi_signature.study.study import Study
 from sbi_signature.workers.errors import with_private_report
+from sbi_signature.workers.executors import has_lost_its_client
 from sbi_signature.workers.pool import UNUSABLE, Outcome, Simulator, Workers
 
 MAX_LAYOUTS = 5
@@ -104,7 +105,7 @@ def _is_open(executor: Executor) -> bool:
         executor.submit(int)
     except Exception:  # Each kind of executor has its own error for it.
         return False
-    return True
+    return not has_lost_its_client(executor)
 
 
 def _odd_ones(runs: list[RawSeries], study: Study) -> set[int]:

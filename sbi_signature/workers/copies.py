@@ -3,7 +3,7 @@
 import io
 import pickle
 import sys
-from types import FunctionType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from sbi_signature.workers.fingerprint import digest, is_plain
@@ -50,7 +50,7 @@ def changes_in(copy: bytes) -> list[str]:
         changes += [kind] * (type(one).__name__ != kind)
         for name, before in held.items():
             value = getattr(one, "__dict__", {}).get(name, getattr(type(one), name, None))
-            if _is_setting(value) and digest(value) != before:
+            if _state_of(value) not in (before, None):
                 changes.append(f"{kind}.{name}")
     return sorted(set(changes))
 
@@ -58,12 +58,16 @@ def changes_in(copy: bytes) -> list[str]:
 def _held_by(one: Any) -> dict[str, str]:
     is_own = is_users(type(one).__module__)
     return {
-        name: digest(value)
+        name: state
         for name, value in vars(one).items()
-        if (is_own or not name.startswith("_")) and _is_setting(value)
+        if (is_own or name[:1] != "_" or callable(value)) and (state := _state_of(value))
     }
 
 
-def _is_setting(value: Any) -> bool:
+def _state_of(value: Any) -> str | None:
+    """The digest of plain data, or the name of a function. None for anything else."""
+    function = value.__func__ if isinstance(value, MethodType) else value
+    if isinstance(function, FunctionType):
+        return f"{function.__module__}.{function.__qualname__}"
     is_empty = value is None or (isinstance(value, list | dict | set) and not value)
-    return not is_empty and is_plain(value)
+    return digest(value) if not is_empty and is_plain(value) else None

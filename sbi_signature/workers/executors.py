@@ -36,6 +36,12 @@ class _Backend(Executor):
 HERE = _Here()
 
 
+def has_lost_its_client(executor: Executor) -> bool:
+    """The futures of a Dask client that has been closed may never end."""
+    client = getattr(executor, "_client", executor)
+    return getattr(client, "status", None) in ("closing", "closed")
+
+
 def configured_executor(given: Any, count: int, stack: ExitStack) -> tuple[Executor, bool]:
     """The user's, or the one that `joblib.parallel_config` asks for. `stack` closes ours.
 

@@ -22,7 +22,7 @@ from sbi_signature.simulations.folder import Record
 from sbi_signature.workers.child import Children, WorkerError, run_in_child
 from sbi_signature.workers.copies import copy_of
 from sbi_signature.workers.errors import with_private_report
-from sbi_signature.workers.executors import HERE, configured_executor
+from sbi_signature.workers.executors import HERE, configured_executor, has_lost_its_client
 from sbi_signature.workers.job import (
     CRASH,
     SIGKILL,
@@ -235,6 +235,10 @@ class Workers:
                         wind_down(error)
                     else:
                         yield from outcomes
+                if has_lost_its_client(self._executor) and any(not f.done() for f in running):
+                    raise RuntimeError(
+                        "The executor's client was closed before its runs ended."
+                    )
         if errors:
             raise errors[0]
 

@@ -118,13 +118,19 @@ class Settings(NamedTuple):
         if self.origin == _origin():
             return
         script = list(vars(sys.modules["__main__"]).values())
-        functions = [one for one in script if isinstance(one, FunctionType)]
-        assigned = {name for one in functions for name in uses_of(one.__code__).assigned}
-        slots = [s for s in self.vital if s[:2] == ("__main__", "") and s[2] in assigned]
+        # In a spawned process, the functions' globals are not the module's own dict.
+        assigned = {
+            ("__main__", "", name): one.__globals__[name]
+            for one in script
+            if isinstance(one, FunctionType)
+            for name in uses_of(one.__code__).assigned
+            if ("__main__", "", name) in self.vital and name in one.__globals__
+        }
         changed = [
             slot
-            for slot, here in digests_of(slots).items()
-            if here != self.digests[slot] and self._was_initialized(slot, here)
+            for slot, value in assigned.items()
+            if (here := _digest_in(slot[0], value)) != self.digests[slot]
+            and self._was_initialized(slot, here)
         ]
         if changed:
             raise _conflict(changed)
@@ -161,15 +167,18 @@ def _value_of(slot: Slot) -> Any:
 
 def _digest_of(slot: Slot) -> str:
     try:
-        value = _value_of(slot)
+        return _digest_in(slot[0], _value_of(slot))
     except (AttributeError, KeyError, TypeError):
         return ABSENT
+
+
+def _digest_in(module: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike):
         return digest(value)
     # A path beside the module is the same setting on a machine that has both elsewhere.
     with suppress(AttributeError, TypeError, ValueError):
         if os.path.isabs(value):
-            return TEXT + digest([os.path.relpath(value, sys.modules[slot[0]].__file__)])
+            return TEXT + digest([os.path.relpath(value, sys.modules[module].__file__)])
     return TEXT + digest(value)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -59,6 +60,20 @@ def test_a_scenario_outlives_the_client(client, tmp_path):
         return np.linspace(theta["start"], theta["end"], 10)
 
     result = run(curve, 10, noise=0.1, executor=client.get_executor())
-    client.close()
-    with pytest.warns(match="has been shut down"):
-        assert len(result.predict(line, 5).samples) == 5
+
+    def held(theta, started=tmp_path / "started", closed=tmp_path / "closed"):
+        started.touch()
+        while not closed.exists():
+            time.sleep(0.05)
+        return np.ones(10)
+
+    def close():
+        while not (tmp_path / "started").exists():
+            time.sleep(0.05)
+        client.close()
+        (tmp_path / "closed").touch()
+
+    threading.Thread(target=close).start()
+    for simulator in (held, line):  # It closes during the first scenario.
+        with pytest.warns(match="has been shut down"):
+            assert len(result.predict(simulator, 5).samples) == 5

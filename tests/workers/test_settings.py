@@ -5,6 +5,7 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -100,6 +101,17 @@ def test_an_initializer_counts_unless_the_caller_says_otherwise(model):
             values(model.simulator, executor=pool)
 
 
+def test_a_scripts_global_that_an_initializer_assigns_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "__main__", script := ModuleType("__main__"))
+    source = "N = 1\ndef set_up():\n    global N\n    N = 2\nsimulator = lambda theta: [N]"
+    exec(source, vars(script))
+    with (
+        ProcessPoolExecutor(1, get_context("fork"), script.set_up) as pool,
+        pytest.raises(ValueError, match="^__main__.N has one value"),
+    ):
+        values(script.simulator, executor=pool)
+
+
 def test_what_a_forked_worker_inherited_does_not_outlast_the_callers_setting(model):
     with ProcessPoolExecutor(1, get_context("fork"), int) as pool:
         for model.POPULATION in (50, 1):
@@ -108,8 +120,9 @@ def test_what_a_forked_worker_inherited_does_not_outlast_the_callers_setting(mod
 
 def test_an_object_keeps_its_class_or_is_named():
     error = stats.truncate(stats.Normal(mu=0, sigma=0.1), 0, 10)
-    found = values(lambda theta: [error.mean()], timeout=60)
-    assert found == pytest.approx([0.1 * np.sqrt(2 / np.pi)])
+    count, old = stats.poisson_binom([0.1, 0.5, 0.9]), stats.gamma(3)
+    found = values(lambda theta: [error.mean(), count.mean(), old.mean()], timeout=60)
+    assert found == pytest.approx([0.1 * np.sqrt(2 / np.pi), 1.5, 3])
 
     class Forgetful:
         def __init__(self, rate=1):
