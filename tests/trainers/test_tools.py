@@ -13,7 +13,7 @@ from sbi.utils import BoxUniform
 from sbi_signature import K2RE, SignatuRE
 
 BOX = BoxUniform(-3 * torch.ones(2), 3 * torch.ones(2))
-LEVEL = torch.tensor([1.0, -0.5])
+LEVEL = torch.tensor([1.5, -1.0])
 
 
 def warnings_of(call):
@@ -35,11 +35,12 @@ def levels():
 def test_amortised_vi_finds_the_posterior_of_each_series(levels):
     theta, x, inference, _ = levels
     posterior = inference.build_posterior(sample_with="vi")
-    options = {"n_particles": 4, "batch_size": 32, "learning_rate": 1e-2, "flow_type": "maf"}
+    options = {"batch_size": 32, "learning_rate": 2e-2, "flow_type": "maf"}
     options |= {"max_num_iters": 60, "stop_after_iters": 60, "num_transforms": 1}
+    options |= {"n_particles": 8, "validation_n_particles": 32, "gamma": 0.96}
     posterior.train_amortized(theta, x, show_progress_bar=False, **options)
     posterior = pickle.loads(pickle.dumps(posterior))
-    x_o = noisy_level(torch.stack([LEVEL, -LEVEL]), 4)
+    x_o = torch.stack([LEVEL, -LEVEL])[:, None] + torch.tensor([[0.4], [-1], [1], [-0.4]])
     draws = posterior.sample_batched((1000,), x_o)
     assert (draws.mean(0) - x_o.mean(1)).abs().max() < 0.5
     assert (draws.std(0) / 0.5).log().abs().max() < 0.5
@@ -74,11 +75,11 @@ def test_sbis_own_potential_warns_once_of_many_trials_and_of_nothing_else(levels
     assert "too narrow" not in warnings_of(lambda: potential.bind(trials)(theta))
 
 
-def test_the_active_subspace_holds_the_posteriors_precision(levels):
-    posterior = levels[2].build_posterior().set_default_x(noisy_level(0 * LEVEL[None], 4))
-    values, _ = ActiveSubspace(posterior).find_directions(posterior_log_prob_as_property=True)
-    # sbi's gradients are those of a mean over 1,000 draws, in units of the prior's sd.
-    assert (1e6 * values / BOX.variance).tolist() == pytest.approx([4, 4], rel=0.6)
+def test_the_active_subspace_ends_with_the_posteriors_narrowest_axis(ou_inference):
+    posterior = ou_inference.build_posterior().set_default_x(OU.observation)
+    _, axes = ActiveSubspace(posterior).find_directions(posterior_log_prob_as_property=True)
+    covariance = (posterior.sample((2000,)) / OU.prior.stddev).T.cov()
+    assert (axes[:, -1] @ torch.linalg.eigh(covariance)[1][:, 0]).abs() > 0.98
 
 
 @pytest.mark.parametrize(
