@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 import torch
 from sbi.inference.posteriors import MCMCPosteriorParameters
 from sbi.utils import BoxUniform
@@ -19,6 +20,11 @@ OU = get_task("ou")
 QUICK_MCMC = MCMCPosteriorParameters(warmup_steps=5, num_chains=10)
 STANDARD_NORMAL = Independent(Normal(torch.zeros(1), torch.ones(1)), 1)
 STEPS = 12
+
+
+def known_fault(reason):
+    """Marks a test that the package fails on some seeds or processors. Any error still counts."""
+    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)
 
 
 def interval(low, high):

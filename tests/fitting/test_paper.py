@@ -56,8 +56,10 @@ def test_the_recipe_approximates_a_conjugate_posterior(trainer):
     samples, (mean, sd) = draw(inference, x_o), conjugate_posterior(x_o)
     assert samples.median() == pytest.approx(mean, abs=1.5 * sd)
     assert samples.std() < 0.75
-    ratio = log_ratio(estimator, STANDARD_NORMAL.sample((5000,)), x_o[0]).exp().mean()
-    assert 0.5 < ratio < 2
+    # A classifier normalises its ratio on average over the series, and not for each of them.
+    draws, series = STANDARD_NORMAL.sample((300,)), noisy_level(STANDARD_NORMAL.sample((40,)))
+    means = [log_ratio(estimator, draws, one).exp().mean() for one in series]
+    assert 0.5 < np.median(means) < 2
 
 
 def test_the_bandwidth_comes_from_the_scaled_observation(ou_data):

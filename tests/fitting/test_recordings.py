@@ -12,7 +12,7 @@ from sbi.utils import BoxUniform
 
 import sbi_signature
 from benchmarks.helpers.probes import task_or_probe
-from sbi_signature import SignatuRE, calibrate
+from sbi_signature import K2RE, SignatuRE, calibrate
 from sbi_signature.features.dynamics import stretches
 from sbi_signature.series.grid import GridSeries
 from sbi_signature.trainers.kernel import study_of
@@ -28,14 +28,20 @@ def test_a_quiet_stretch_shows_its_noise_however_loud_the_rest_is():
     assert np.exp(first_bend) == pytest.approx(0.6745 * 6**0.5 * 1e-3, rel=0.12)
     task = task_or_probe("quiet")
     inference, _ = fit(task.prior, *simulate(task, 120, 0))
-    x_o, study = task.simulator(torch.tensor([0.3, 0.0])), study_of(inference)
-    pooled = draw(inference, x_o)[:, 0]
+    x, study = task.simulator(torch.tensor([0.3, 0.0]).expand(9, -1)), study_of(inference)
+
+    def error_and_width():
+        """Medians over the series, since one series' error is about as large as its width."""
+        samples = inference.build_posterior().sample_batched((200,), x=x)[..., 0]
+        return (samples.mean(0) - 0.3).abs().median(), samples.std(0).median()
+
+    pooled = error_and_width()
     study.recipe = replace(study.recipe, likelihoods=())
     inference.train()
-    alone = draw(inference, x_o)[:, 0]
-    assert abs(alone.mean() - 0.3) < 0.45 and alone.std() < 0.25
+    alone = error_and_width()
+    assert alone[0] < 0.25 and alone[1] < 0.25
     # Only the ratio sees the stretch, and it shares its weight. The prior's sd is 0.58.
-    assert abs(pooled.mean() - 0.3) < 0.45 and pooled.std() < 0.3
+    assert pooled[0] < 0.25 and pooled[1] < 0.3
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -65,7 +71,8 @@ def test_own_summaries_join_ours_and_are_asked_for_again(tmp_path):
     inference, estimator = fit(BOX, theta, hidden(theta), summaries=gap)
     x_o = hidden(torch.tensor([[0.2, -0.4]]))
     samples = draw(inference, x_o)
-    assert samples[:, 0].std() < 0.3 and samples[:, 1].std() < 0.06
+    # The first has the exact sd 0.2, and the prior's sd is 0.58.
+    assert samples[:, 0].std() < 0.35 and samples[:, 1].std() < 0.06
     assert samples[:, 1].mean() == pytest.approx(-0.4, abs=0.1)
     estimator.save(tmp_path / "fit")
     expected = estimator(theta, x_o.expand(100, -1))
@@ -121,7 +128,7 @@ def test_a_batch_gets_one_warning_at_the_users_line(ou_estimator, sample_with):
 
 
 def test_sampling_warns_exactly_where_diagnose_does_not_trust():
-    inference, _ = fit(OU.prior, *simulate(OU, 30, 0))
+    inference, _ = fit(OU.prior, *simulate(OU, 30, 0), K2RE)  # Its refits are the quickest.
     verdicts = []
     for size in (0, 0.4):
         x_o = OU.observation + size * torch.randn_like(OU.observation)

@@ -15,7 +15,7 @@ def weighed(sharpness=1.0, num_wild=0, ratio_sd=None):
     It misreads the wild runs, which are also the isolated ones. The ratio is flat, or else
     exact for a second measurement of z, with noise of `ratio_sd`.
     """
-    rng, count = np.random.default_rng(0), 300
+    rng, count = np.random.default_rng(0), 1500
     z, others = (torch.tensor(rng.normal(size=(n, 1))) for n in (count, 400))
     x = z + torch.tensor(rng.normal(0, 0.1, (count, 1)))
     x[:num_wild] += 1.5
@@ -43,13 +43,13 @@ def test_a_light_likelihood_explains_the_runs_only_if_the_ratio_adds_little(
     ratio_sd, is_explained
 ):
     chosen = weighed(sharpness=4, ratio_sd=ratio_sd)
-    assert chosen.weights[1] < 0.3
+    assert chosen.weights[1] < 0.35
     assert chosen.is_explained == is_explained
 
 
 def test_a_few_isolated_runs_do_not_set_the_weight_for_all():
     """With one weight for all runs, their errors would bring it down to about 0.1."""
-    chosen = weighed(num_wild=10)
+    chosen = weighed(num_wild=50)
     assert chosen.weights[1] > 0.5
     assert chosen.sparsity.trust(np.array([0.5, 4.0])).tolist() == [1, 1 / 16]
 

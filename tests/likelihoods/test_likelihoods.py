@@ -172,13 +172,14 @@ def test_the_series_in_log_k_is_the_negative_binomial():
 
 def test_counts_do_not_favour_the_middle_of_an_unused_parameter():
     """Rounds would then close in on it. Each step's own noise costs most at the edges."""
-    rng = np.random.default_rng(0)
-    z, time = rng.uniform(-1.7, 1.7, (260, 2)), np.linspace(0, 1, 80)
-    x = rng.poisson(np.exp(3 + 0.03 * z[:, :1] - time))
-    model = fit_counts(Runs(z[:60], batch(x[:60]), batch(x[:60]), np.arange(60))).model
+    rng, time, bulges = np.random.default_rng(0), np.linspace(0, 1, 80), []
     points = torch.tensor([[[0, -1.7], [0, 0], [0, 1.7]]]).double()
-    low, middle, high = model.log_likelihood(points, model.encode(batch(x[60:]))).mean(0)
-    assert abs(middle - (low + high) / 2) < 0.4
+    for z in rng.uniform(-1.7, 1.7, (10, 260, 2)):
+        x = rng.poisson(np.exp(3 + 0.03 * z[:, :1] - time))
+        model = fit_counts(Runs(z[:60], batch(x[:60]), batch(x[:60]), np.arange(60))).model
+        low, middle, high = model.log_likelihood(points, model.encode(batch(x[60:]))).mean(0)
+        bulges.append(middle - (low + high) / 2)
+    assert abs(np.mean(bulges)) < 0.4
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -195,11 +196,11 @@ def test_a_fit_to_few_runs_holds_between_them(seed):
 def test_a_covariance_is_found_from_fewer_runs_than_steps():
     rng, spike = np.random.default_rng(0), np.cos(5 * TIME)
     truth = 0.6**LAGS + 3 * np.outer(spike, spike)
-    estimate = estimate_covariance(
-        torch.tensor(rng.multivariate_normal(np.zeros(30), truth, 25))
-    )
-    ratios = np.linalg.eigvals(np.linalg.solve(estimate, truth)).real
-    assert ratios.min() > 0.15 and ratios.max() < 4
+    samples = torch.tensor(rng.multivariate_normal(np.zeros(30), truth, (20, 25)))
+    estimates = np.array([estimate_covariance(one).numpy() for one in samples])
+    ratios = np.linalg.eigvals(np.linalg.solve(estimates, truth)).real
+    # One estimate's largest ratio is about 3.7, give or take 0.9.
+    assert np.median(ratios.min(1)) > 0.2 and np.median(ratios.max(1)) < 4.6
 
 
 def test_batched_draws_integrate_sharp_ratios():

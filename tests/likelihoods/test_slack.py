@@ -32,8 +32,8 @@ def test_the_loosened_error_is_that_under_the_marginal_covariance():
 
 
 def test_slack_goes_only_to_the_coefficient_that_is_foretold_badly():
-    _, grams, counts = regressions(200, 100, np.array([0.1, 0.0, 0.0]))
-    slack = fit_slack(grams, counts, torch.ones(200, 3, dtype=torch.float64)) / SHARE
+    _, grams, counts = regressions(600, 100, np.array([0.1, 0.0, 0.0]))
+    slack = fit_slack(grams, counts, torch.ones(600, 3, dtype=torch.float64)) / SHARE
     assert slack[0] == pytest.approx(0.1, rel=0.4)
     # A series alone leaves each coefficient a variance of 0.0025.
     assert slack[1:].max() < 0.001

@@ -136,15 +136,15 @@ def test_draws_follow_the_density(name):
     study = study_of(SignatuRE(PRIOR, x_o=timed(X), noise=FORMS[name][0]))
     study.append([1.5], [timed(MEAN)], False, 0)
     noise = build_noise(study.noise, study.selection(0, None)[1])
-    stamped = np.tile(np.c_[noise.grid, MEAN], (4000, 1, 1))
+    stamped = np.tile(np.c_[noise.grid, MEAN], (60_000, 1, 1))
     series = SeriesFormat(0).to_batch(stamped)
     codes = noise.encode(noise.add_to(series, np.random.default_rng(0)))
-    means = torch.tensor(MEAN) * torch.tensor([0.93, 1, 1.07])[:, None]
+    means = torch.tensor(MEAN) * torch.tensor([0.96, 1, 1.04])[:, None]
     table = noise.log_likelihood(codes, means[None])
     assert table.mean(0).argmax() == 1
     # The mean of a likelihood ratio is 1, which a wrong spread or memory would spoil.
     assert special.logsumexp((table[:, 2] - table[:, 1]).numpy()) == pytest.approx(
-        np.log(4000), abs=0.06
+        np.log(len(table)), abs=0.02
     )
 
 

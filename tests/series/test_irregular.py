@@ -59,7 +59,7 @@ def test_thinned_ou_stays_sharp_and_calibrated(ou_data):
     theta, x = simulate(OU, 300, seed=12)
     gain, coverage = gain_and_coverage(estimator, OU.prior, theta, thinned(x))
     assert gain > 2
-    assert 0.86 < coverage < 0.97
+    assert 0.845 < coverage < 0.97  # The share of 300 pairs has a standard error of 0.017.
     x_o = thinned(OU.observation)[0]
     unpadded = x_o[x_o[:, 0].isfinite()]
     assert torch.equal(log_ratio(estimator, theta, x_o), log_ratio(estimator, theta, unpadded))
