@@ -20,8 +20,8 @@ from joblib import Parallel, delayed
 
 from benchmarks.helpers.grid import RESULTS
 from benchmarks.helpers.rows import ROWS
-from sbi_signature.fitting.default.recipe import DefaultRecipe
-from sbi_signature.likelihoods.kinds import KINDS
+from sbi_signature.models.kinds import KINDS
+from sbi_signature.models.pool.recipe import DefaultRecipe
 
 SEEDS, FIT_SEEDS = (0, 1, 2), (0, 1, 2)
 # For each figure: a map under which more is better, and the least change that counts.
@@ -42,7 +42,7 @@ def measure(row: str, seed: int, fit_seed: int, without: str | None) -> tuple[di
     started = time.perf_counter()
     with (
         warnings.catch_warnings(),
-        mock.patch("sbi_signature.trainers.kernel.DefaultRecipe", recipe),
+        mock.patch("sbi_signature.plugin.trainers.kernel.DefaultRecipe", recipe),
     ):
         warnings.simplefilter("ignore")
         return ROWS[row](seed, fit_seed), time.perf_counter() - started

@@ -2,12 +2,12 @@
 
 from sbi_signature import kernels, noise, samplers, sbibm, tasks
 from sbi_signature.calibration.loop import calibrate
-from sbi_signature.estimators.ratio import load
 from sbi_signature.legacy.moved import offer_old_names
-from sbi_signature.trainers.baselines import bespoke_resnet, gru_resnet
-from sbi_signature.trainers.kernel import K2RE, SignatuRE
-from sbi_signature.trainers.methods import METHODS, get_method
-from sbi_signature.trainers.plugins import (
+from sbi_signature.plugin.estimators.ratio import load
+from sbi_signature.plugin.trainers.baselines import bespoke_resnet, gru_resnet
+from sbi_signature.plugin.trainers.kernel import K2RE, SignatuRE
+from sbi_signature.plugin.trainers.methods import METHODS, get_method
+from sbi_signature.plugin.trainers.plugins import (
     K2ClassifierConfig,
     SignatureClassifierConfig,
     SignatureEmbedding,

@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.fitting.paper.recipe import PaperRecipe
+from sbi_signature.models.paper.recipe import PaperRecipe
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
-from sbi_signature.posteriors.potential import KernelPotential
+from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.plugin.posteriors.potential import KernelPotential
+from sbi_signature.plugin.trainers.kernel import KernelTrainer, study_of
+from sbi_signature.plugin.trainers.methods import get_method
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.sbibm_series import as_series, get_simulator
 from sbi_signature.tasks.summaries import generic_summaries
-from sbi_signature.trainers.kernel import KernelTrainer, study_of
-from sbi_signature.trainers.methods import get_method
 
 __all__ = ["run"]
 

@@ -23,7 +23,7 @@ STEPS = 12
 
 
 def known_fault(reason):
-    """Marks a test that the package fails on some seeds or processors. Any error still counts."""
+    """For a test that the package fails on some seeds or processors. Errors still count."""
     return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import sbi_signature
-from sbi_signature.likelihoods.kinds import KINDS
+from sbi_signature.models.kinds import KINDS
 
 PACKAGE = Path(sbi_signature.__file__).parent
 LAYERS = [

@@ -17,17 +17,17 @@ from benchmarks.helpers.grid import RESULTS, run_grid
 from benchmarks.helpers.measures import gain_and_coverage
 from benchmarks.helpers.probes import task_or_probe
 from sbi_signature import K2RE, SignatuRE
-from sbi_signature.features.bank import Inputs, fit_describer
-from sbi_signature.fitting.default.draft import (
+from sbi_signature.models.kinds import KINDS
+from sbi_signature.models.pool.recipe import DefaultRecipe
+from sbi_signature.models.ratio.bank import Inputs, fit_describer
+from sbi_signature.models.ratio.draft import (
     blend_forward_model,
     correct_on_all_pairs,
 )
-from sbi_signature.fitting.default.locator import fit_locator
-from sbi_signature.fitting.default.recipe import DefaultRecipe
-from sbi_signature.fitting.default.regression import regress
-from sbi_signature.likelihoods.kinds import KINDS
+from sbi_signature.models.ratio.locator import fit_locator
+from sbi_signature.models.ratio.regression import regress
+from sbi_signature.plugin.trainers.kernel import study_of
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.trainers.kernel import study_of
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,11 @@ from benchmarks.helpers.npe import NPE_METHODS, npe
 from benchmarks.helpers.observations import read_observation
 from sbi_signature import SignatureClassifierConfig
 from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.plugin.trainers.methods import get_method
+from sbi_signature.plugin.trainers.tracking import SilentTracker
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.samplers import importance_resample, metropolis_hastings
 from sbi_signature.tasks import TASK_NAMES, Task, get_task
-from sbi_signature.trainers.methods import get_method
-from sbi_signature.trainers.tracking import SilentTracker
 
 
 def train(method: str, task: Task, theta: Tensor, x: Tensor, x_o: Tensor):

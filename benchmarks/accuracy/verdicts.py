@@ -15,7 +15,7 @@ from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.targets import get_target, quick_c2st
 from sbi_signature import calibrate
 from sbi_signature.calibration import result as results
-from sbi_signature.fitting.deterministic import recipe
+from sbi_signature.models.curve import recipe
 from sbi_signature.tasks import get_task
 
 BUDGETS = {

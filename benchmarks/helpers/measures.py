@@ -11,8 +11,8 @@ import torch
 from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
 
-from sbi_signature.diagnostics.metrics import gains_and_ranks
 from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.study.diagnostics.metrics import gains_and_ranks
 
 NUM_PRIOR_DRAWS = 10_000
 

@@ -5,9 +5,9 @@ from sbi.neural_nets import MAFConfig
 from sbi.neural_nets.embedding_nets import CNNEmbedding
 from torch import Tensor, nn
 
+from sbi_signature.plugin.trainers.baselines import GRUEmbedding, SummaryEmbedding
+from sbi_signature.plugin.trainers.tracking import SilentTracker
 from sbi_signature.tasks.summaries import generic_summaries
-from sbi_signature.trainers.baselines import GRUEmbedding, SummaryEmbedding
-from sbi_signature.trainers.tracking import SilentTracker
 
 NPE_METHODS = ("npe_cnn", "npe_gru", "npe_summaries", "npe_signature")
 

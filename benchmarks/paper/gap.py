@@ -16,7 +16,7 @@ from benchmarks.accuracy.one_round import draw_posterior, load_target, train
 from benchmarks.helpers.common import simulate
 from benchmarks.helpers.grid import RESULTS, Study, run_studies
 from benchmarks.helpers.measures import wasserstein
-from sbi_signature.fitting.paper import recipe
+from sbi_signature.models.paper import recipe
 from sbi_signature.tasks import get_task
 
 

@@ -15,10 +15,10 @@ from benchmarks.helpers.bolfi import bolfi
 from benchmarks.helpers.grid import RESULTS, run_grid
 from benchmarks.helpers.targets import Target, get_target, quick_c2st
 from sbi_signature.parameters.priors import finite_log_prob
+from sbi_signature.plugin.trainers.tracking import SilentTracker
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.samplers import importance_resample
 from sbi_signature.tasks.summaries import generic_summaries
-from sbi_signature.trainers.tracking import SilentTracker
 
 TASKS = ["sir", "lotka_volterra"]
 NUM_ROUNDS = 5  # With 10, a network's first round would have 10 runs.

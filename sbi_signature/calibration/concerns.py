@@ -10,11 +10,11 @@ from torch import Tensor
 
 from sbi_signature.calibration.edges import pushed_bounds
 from sbi_signature.calibration.summary import NORMAL_INTERVAL
-from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.fitting.decisions import MIN_RELIABLE
-from sbi_signature.fitting.deterministic.judging import Verdict
-from sbi_signature.observations.placing import in_words
-from sbi_signature.series.batch import SeriesBatch
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.data.placing import in_words
+from sbi_signature.models.curve.judging import Verdict
+from sbi_signature.models.decisions import MIN_RELIABLE
+from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.study.study import Study
 
 MAX_FORETOLD_ERROR = 1.0  # Nats of log likelihood, at the median of the last runs.

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 
-from sbi_signature.simulations.folder import Record
+from sbi_signature.runs.folder import Record
 from sbi_signature.study.study import Study
 
 MAX_CAUSES = 5

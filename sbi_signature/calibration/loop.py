@@ -11,9 +11,9 @@ from sbi_signature.calibration.result import Calibration
 from sbi_signature.calibration.rounds import Rounds
 from sbi_signature.calibration.scenario import Calling
 from sbi_signature.parameters.priors import names_of
+from sbi_signature.plugin.trainers.kernel import SignatuRE, study_of
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
 from sbi_signature.runtime.seeding import draw_seed
-from sbi_signature.trainers.kernel import SignatuRE, study_of
 
 
 def calibrate(

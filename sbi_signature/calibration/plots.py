@@ -7,8 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from sbi_signature.diagnostics.tables import as_label
-from sbi_signature.prediction.forecast import LEVELS, Data, draw_bands, grid_shape, on_axis
+from sbi_signature.study.diagnostics.tables import as_label
+from sbi_signature.study.prediction.forecast import (
+    LEVELS,
+    Data,
+    draw_bands,
+    grid_shape,
+    on_axis,
+)
 
 MAX_CHANNELS = 12
 MAX_CORNER = 8  # Parameters. Of more, each gets only its own histogram.

@@ -13,20 +13,20 @@ from sbi_signature.calibration.failures import describe_failures
 from sbi_signature.calibration.plots import Fitted, plot_calibration
 from sbi_signature.calibration.scenario import Calling, run_scenario
 from sbi_signature.calibration.summary import Interval, Summary, is_still_moving
-from sbi_signature.design.targeting import QUANTILES
-from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.likelihoods.interface import ChannelNoise
+from sbi_signature.data.grid import on_grid
+from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.noise.stating import Measured
-from sbi_signature.prediction.canvas import as_times
-from sbi_signature.prediction.forecast import Data, Forecast
-from sbi_signature.prediction.predictor import Predictor
+from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.plugin.trainers.kernel import KernelTrainer, study_of
+from sbi_signature.runs.selecting import SelectingStore
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
-from sbi_signature.series.grid import on_grid
-from sbi_signature.simulations.selecting import SelectingStore
-from sbi_signature.trainers.kernel import KernelTrainer, study_of
+from sbi_signature.study.design.targeting import QUANTILES
+from sbi_signature.study.prediction.canvas import as_times
+from sbi_signature.study.prediction.forecast import Data, Forecast
+from sbi_signature.study.prediction.predictor import Predictor
 
 NUM_SAMPLES = 2000
 NUM_NOISE_DRAWS = 300

@@ -7,13 +7,13 @@ from contextlib import ExitStack, closing, suppress
 from tqdm.auto import tqdm
 
 from sbi_signature.calibration.versions import SimulatorVersion
+from sbi_signature.runs import locks
+from sbi_signature.runs.folder import Record
+from sbi_signature.runs.workers.errors import with_private_report
+from sbi_signature.runs.workers.job import CRASH
+from sbi_signature.runs.workers.pool import Outcome, Workers
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
-from sbi_signature.simulations import locks
-from sbi_signature.simulations.folder import Record
 from sbi_signature.study.study import Study
-from sbi_signature.workers.errors import with_private_report
-from sbi_signature.workers.job import CRASH
-from sbi_signature.workers.pool import Outcome, Workers
 
 NUM_ROUNDS, NUM_SEARCH_ROUNDS = 10, 25  # Each of the latter is one step of a descent.
 POLL_SECONDS = 0.5  # While another process holds all the runs that are left.

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from sbi_signature.data.reading import FAILED, RawSeries
 from sbi_signature.parameters.priors import snap
-from sbi_signature.prediction.canvas import Canvas
+from sbi_signature.runs.folder import Record
+from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.runs.workers.errors import with_private_report
+from sbi_signature.runs.workers.executors import has_lost_its_client
+from sbi_signature.runs.workers.pool import UNUSABLE, Outcome, Simulator, Workers
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.warning import warn_user
-from sbi_signature.series.reading import FAILED, RawSeries
-from sbi_signature.simulations.folder import Record
-from sbi_signature.simulations.selecting import SelectingStore
+from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.study import Study
-from sbi_signature.workers.errors import with_private_report
-from sbi_signature.workers.executors import has_lost_its_client
-from sbi_signature.workers.pool import UNUSABLE, Outcome, Simulator, Workers
 
 MAX_LAYOUTS = 5
 UNREADABLE = ValueError, TypeError, IndexError

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_signature.diagnostics.tables import ShowsAsTable
+from sbi_signature.study.diagnostics.tables import ShowsAsTable
 
 # In posterior standard deviations, and as a factor: beyond what refitting alone changes.
 MOVED_BY, NARROWED_BY = 0.5, 1.35

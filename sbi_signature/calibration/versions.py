@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbi_signature.series.reading import RawSeries
-from sbi_signature.simulations.folder import Record
-from sbi_signature.simulations.selecting import SelectingStore
-from sbi_signature.simulations.simulators import SameModels
+from sbi_signature.data.reading import RawSeries
+from sbi_signature.runs.folder import Record
+from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.runs.simulators import SameModels
+from sbi_signature.runs.workers.fingerprint import fingerprint
+from sbi_signature.runs.workers.pool import Outcome, Workers
 from sbi_signature.study.study import Study
-from sbi_signature.workers.fingerprint import fingerprint
-from sbi_signature.workers.pool import Outcome, Workers
 
 NUM_NEAR = 5  # Of these runs, the most varied is replayed, since zeros would prove little.
 TOLERANCE = 1e-6  # Relative. Processors and libraries round differently.

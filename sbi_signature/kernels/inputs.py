@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_signature.series.reading import stack_series
+from sbi_signature.data.reading import stack_series
 
 
 def finite_points(series: Any, name: str) -> tuple[np.ndarray, np.ndarray]:

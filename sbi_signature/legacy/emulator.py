@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_signature.features.nystrom import bumps
+from sbi_signature.models.ratio.nystrom import bumps
 from sbi_signature.runtime.saving import saved
 
 

@@ -1,4 +1,4 @@
-"""Where the classes went that pickles of earlier releases name.
+"""Where the classes went that pickles of the release 22157bd name.
 
 `pickle` imports this package before it looks up a module in it, so stand-ins for the
 old modules are in place by then. They are entered under this package's name alone.
@@ -10,32 +10,36 @@ from types import ModuleType
 
 # Old module, new module, and the names that moved from the one to the other.
 MOVED = (
-    ("baselines", "trainers.baselines", "PaperNRE ClampTheta GRUEmbedding SummaryEmbedding"),
-    ("baselines", "trainers.baselines", "_BuildGRU _BuildBespoke _build_clamped"),
-    ("baselines", "trainers.baselines", "gru_resnet bespoke_resnet"),
-    ("estimator", "estimators.encoder", "SeriesEncoder"),
-    ("estimator", "estimators.ratio", "KernelRatioEstimator"),
+    (
+        "baselines",
+        "plugin.trainers.baselines",
+        "PaperNRE ClampTheta GRUEmbedding SummaryEmbedding",
+    ),
+    ("baselines", "plugin.trainers.baselines", "_BuildGRU _BuildBespoke _build_clamped"),
+    ("baselines", "plugin.trainers.baselines", "gru_resnet bespoke_resnet"),
+    ("estimator", "plugin.estimators.encoder", "SeriesEncoder"),
+    ("estimator", "plugin.estimators.ratio", "KernelRatioEstimator"),
     ("features.scores", "parameters.maps", "NormalScores"),
-    ("fitting.all_pairs", "fitting.default.all_pairs", "Correction"),
-    ("fitting.default", "fitting.default.model", "DefaultModel"),
-    ("fitting.default", "fitting.default.recipe", "DefaultRecipe"),
-    ("fitting.forward", "fitting.default.forward", "ForwardModel"),
-    ("fitting.locator", "fitting.default.locator", "Locator Conditional"),
-    ("fitting.marginal", "fitting.default.marginal", "Marginal"),
-    ("fitting.paper", "fitting.paper.recipe", "PaperModel PaperRecipe RangeScaling"),
-    ("fitting.regression", "fitting.default.regression", "Regression"),
-    ("fitting.student", "fitting.default.student", "StudentRatio"),
     ("parameters.scores", "parameters.maps", "NormalScores"),
     ("parameters.transforms", "parameters.maps", "_Blocks"),
-    ("plugins", "trainers.plugins", "SignatureClassifierConfig K2ClassifierConfig"),
-    ("plugins", "trainers.plugins", "SignatureEmbedding"),
-    ("plugins", "fitting.default.summaries", "_LocationFeatures"),
-    ("posteriors", "posteriors.classes", "PooledImportancePosterior"),
-    ("potential", "posteriors.potential", "KernelPotential NetworkPotential"),
+    ("fitting.all_pairs", "models.ratio.all_pairs", "Correction"),
+    ("fitting.default", "models.ratio.model", "DefaultModel"),
+    ("fitting.default", "models.pool.recipe", "DefaultRecipe"),
+    ("fitting.forward", "models.ratio.forward", "ForwardModel"),
+    ("fitting.locator", "models.ratio.locator", "Locator Conditional"),
+    ("fitting.marginal", "models.ratio.marginal", "Marginal"),
+    ("fitting.paper", "models.paper.recipe", "PaperModel PaperRecipe RangeScaling"),
+    ("fitting.regression", "models.ratio.regression", "Regression"),
+    ("fitting.student", "models.ratio.student", "StudentRatio"),
+    ("plugins", "plugin.trainers.plugins", "SignatureClassifierConfig K2ClassifierConfig"),
+    ("plugins", "plugin.trainers.plugins", "SignatureEmbedding"),
+    ("plugins", "models.ratio.location_features", "_LocationFeatures"),
+    ("posteriors", "plugin.posteriors.classes", "PooledImportancePosterior"),
+    ("potential", "plugin.posteriors.potential", "KernelPotential NetworkPotential"),
     ("priors", "parameters.wrappers", "ScipyPrior"),
-    ("simulations", "simulations.store", "SimulationStore Simulations"),
-    ("tracking", "trainers.tracking", "SilentTracker"),
-    ("trainers", "trainers.kernel", "SignatuRE K2RE"),
+    ("simulations", "runs.store", "SimulationStore Simulations"),
+    ("tracking", "plugin.trainers.tracking", "SilentTracker"),
+    ("trainers", "plugin.trainers.kernel", "SignatuRE K2RE"),
 )
 RETIRED = ("emulator", "noisy_curve")
 RENAMED = {"_LocationFeatures": "LocationFeatures"}

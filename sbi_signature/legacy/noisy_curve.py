@@ -15,14 +15,14 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from sbi_signature.likelihoods.curve import MeanCurve
-from sbi_signature.likelihoods.interface import (
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.models.curve.likelihood import MeanCurve
+from sbi_signature.models.curve.spaces import Space
+from sbi_signature.models.likelihood import (
     ChannelNoise,
 )
-from sbi_signature.likelihoods.scale import Scale, log_student
-from sbi_signature.likelihoods.spaces import Space
+from sbi_signature.models.scale import Scale, log_student
 from sbi_signature.runtime.saving import saved
-from sbi_signature.series.batch import SeriesBatch
 
 PAIRS_PER_CALL = 2000  # Keeps the tables of one call in the cache.
 DRIFT_SIZES = np.array([1.0, 1.0, 0.6, 0.3, 0.1])  # Of the slowest cosines, from a constant up.

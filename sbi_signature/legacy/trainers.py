@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from sbi_signature.runs.store import SimulationStore
 from sbi_signature.runtime.saving import to_tree
-from sbi_signature.simulations.store import SimulationStore
 from sbi_signature.study.state import recipe_state
 from sbi_signature.study.study import Study
 

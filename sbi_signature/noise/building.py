@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from sbi_signature.data.format import SeriesFormat
+from sbi_signature.data.matching import match
+from sbi_signature.data.reading import RawSeries
+from sbi_signature.data.scaling import spread_of
 from sbi_signature.noise.forms import (
     Form,
     LogNormal,
@@ -21,10 +25,6 @@ from sbi_signature.noise.laws import Law
 from sbi_signature.noise.model import Block, Noise
 from sbi_signature.noise.sizes import Bars, in_days, is_unknown, size_grid
 from sbi_signature.noise.stating import Measured, UnmatchedError, by_channel
-from sbi_signature.observations.matching import match
-from sbi_signature.series.format import SeriesFormat
-from sbi_signature.series.reading import RawSeries
-from sbi_signature.series.scaling import spread_of
 
 # An unknown size is log-uniform between these shares of a channel's spread, or of the output.
 BROAD, BROAD_DISPERSION = (1e-4, 3.0), (0.1, 1e4)

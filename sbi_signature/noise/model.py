@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.data.grid import on_grid
 from sbi_signature.noise.laws import Blur, Law
 from sbi_signature.runtime.saving import saved
-from sbi_signature.series.batch import SeriesBatch
-from sbi_signature.series.grid import on_grid
 
 TERMS_PER_CALL = 400_000  # Keeps the tables of one call in the cache.
 MAX_AXES = 40

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from sbi_signature.data.reading import to_array
+from sbi_signature.data.tables import columns_of
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.series.reading import to_array
-from sbi_signature.series.tables import columns_of
 
 REACH = 100.0  # How far a wide prior is followed beyond the broad one.
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbi_signature.data.calendar import DAY
+from sbi_signature.data.matching import Match
+from sbi_signature.data.observation import Channel
+from sbi_signature.data.tables import match_names
 from sbi_signature.noise.forms import Form, Normal
 from sbi_signature.noise.sizes import Bars, check_size, is_distribution, is_unknown
-from sbi_signature.observations.matching import Match
-from sbi_signature.observations.observation import Channel
-from sbi_signature.series.calendar import DAY
-from sbi_signature.series.tables import match_names
 
 UNREADABLE = (
     'noise must be None, "auto", "infer", a standard deviation from 0 up, error bars in the '

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-from sbi_signature.features.summaries import Summaries
-from sbi_signature.fitting.default.recipe import DefaultRecipe
-from sbi_signature.fitting.interface import Recipe
-from sbi_signature.fitting.paper.recipe import PaperRecipe
+from sbi_signature.models.interface import Recipe
+from sbi_signature.models.paper.recipe import PaperRecipe
+from sbi_signature.models.pool.recipe import DefaultRecipe
+from sbi_signature.models.ratio.summaries import Summaries
+from sbi_signature.runs.folder import RunsFolder
+from sbi_signature.runs.ledger import Ledger
+from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.runs.store import Simulations, SimulationStore
 from sbi_signature.runtime.saving import from_tree, to_tree
-from sbi_signature.simulations.folder import RunsFolder
-from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.simulations.selecting import SelectingStore
-from sbi_signature.simulations.store import Simulations, SimulationStore
 
 if TYPE_CHECKING:
     from sbi_signature.study.study import Study

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from sbi_signature.design.coverage import explored_boxes, is_inside, is_new, new_share
-from sbi_signature.design.planner import Guide, plan_round, recent_theta
-from sbi_signature.diagnostics.cross_validation import diagnose
-from sbi_signature.diagnostics.report import Report
-from sbi_signature.estimators.ratio import KernelRatioEstimator
-from sbi_signature.fitting.deterministic.comparison import Comparison
-from sbi_signature.fitting.deterministic.twins import find_twins, may_search, wanted_twin
-from sbi_signature.fitting.interface import Fit, Recipe, shuffled_rows
-from sbi_signature.fitting.preparing import (
+from sbi_signature.data.arrays import digest
+from sbi_signature.data.format import SeriesFormat, raw_observations
+from sbi_signature.data.reading import RawSeries
+from sbi_signature.data.theta import label_parameters
+from sbi_signature.models.curve.comparison import Comparison
+from sbi_signature.models.curve.twins import find_twins, may_search, wanted_twin
+from sbi_signature.models.interface import Fit, Recipe, shuffled_rows
+from sbi_signature.models.preparing import (
     Observed,
     checked_problem,
     compared,
@@ -25,23 +24,24 @@ from sbi_signature.fitting.preparing import (
     prepare_problem,
     stochastic_problem,
 )
-from sbi_signature.fitting.problem import Problem
+from sbi_signature.models.problem import Problem
 from sbi_signature.noise.building import build_noise, refuse_early
 from sbi_signature.noise.stating import Measured, check_noise
 from sbi_signature.parameters.priors import names_of, prepare_prior
+from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.runs.folder import Record, RunsFolder
+from sbi_signature.runs.ledger import Ledger
+from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.runs.store import Selection, SimulationStore, read_runs
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
 from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
-from sbi_signature.series.arrays import digest
-from sbi_signature.series.format import SeriesFormat, raw_observations
-from sbi_signature.series.reading import RawSeries
-from sbi_signature.simulations.folder import Record, RunsFolder
-from sbi_signature.simulations.ledger import Ledger
-from sbi_signature.simulations.selecting import SelectingStore
-from sbi_signature.simulations.store import Selection, SimulationStore, read_runs
-from sbi_signature.simulations.theta import label_parameters
+from sbi_signature.study.design.coverage import explored_boxes, is_inside, is_new, new_share
+from sbi_signature.study.design.planner import Guide, plan_round, recent_theta
+from sbi_signature.study.diagnostics.cross_validation import diagnose
+from sbi_signature.study.diagnostics.report import Report
 from sbi_signature.study.state import fields_of, state_of
 
 MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.

@@ -11,8 +11,8 @@ import psutil
 from scipy import stats
 
 from sbi_signature import calibrate
-from sbi_signature.simulations.folder import Record
-from sbi_signature.workers.pool import Simulator, Workers
+from sbi_signature.runs.folder import Record
+from sbi_signature.runs.workers.pool import Simulator, Workers
 
 PRIOR = {"start": stats.uniform(-2, 4), "end": stats.uniform(-2, 4)}
 STEPS = np.linspace(0, 1, 10)

@@ -14,9 +14,9 @@ from simulators import DESIGN, EXACT_MEAN, EXACT_SD, PRIOR, QUIET, SD, STEPS, X_
 
 from benchmarks.accuracy.calibration import modes
 from sbi_signature import K2RE, SignatuRE
-from sbi_signature.likelihoods.interface import Runs
-from sbi_signature.likelihoods.misfit import excess_misfit
-from sbi_signature.series.format import SeriesFormat
+from sbi_signature.data.format import SeriesFormat
+from sbi_signature.models.curve.misfit import excess_misfit
+from sbi_signature.models.likelihood import Runs
 
 
 @pytest.fixture(scope="module")

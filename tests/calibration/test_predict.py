@@ -10,9 +10,9 @@ from scipy import stats
 from simulators import DESIGN, EXACT_MEAN, SD, X_O, run
 
 from benchmarks.helpers.forecasts import against_kalman
-from sbi_signature.likelihoods.forwards import run_forwards
-from sbi_signature.likelihoods.interface import Runs
-from sbi_signature.series.format import SeriesFormat
+from sbi_signature.data.format import SeriesFormat
+from sbi_signature.models.autoregressive.forwards import run_forwards
+from sbi_signature.models.likelihood import Runs
 
 DAYS = pd.date_range("2024-01-01", periods=16, name="date")
 LONGER = np.c_[1 - np.arange(16) / 9, np.arange(16) / 9]

@@ -5,8 +5,8 @@ import torch
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import i0, j0
 
-from sbi_signature.features.nystrom import nystrom_projection
 from sbi_signature.kernels import K2Kernel, SignatureKernel, blocks
+from sbi_signature.models.ratio.nystrom import nystrom_projection
 
 KERNELS = [
     SignatureKernel(0.7, 1),

@@ -7,10 +7,10 @@ import torch
 from scipy import integrate, special, stats
 
 from sbi_signature import SignatuRE, calibrate
+from sbi_signature.data.format import SeriesFormat
 from sbi_signature.noise import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
 from sbi_signature.noise.building import build_noise
-from sbi_signature.series.format import SeriesFormat
-from sbi_signature.trainers.kernel import study_of
+from sbi_signature.plugin.trainers.kernel import study_of
 
 PRIOR = {"level": stats.uniform(1, 1)}
 TIMES = np.array([0, 1, 1.5, 4, 4.2, 7, 9])

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 from sbi_signature import SignatuRE, load
-from sbi_signature.fitting.coverage import coverage_warning
+from sbi_signature.models.coverage import coverage_warning
 
 pytestmark = pytest.mark.filterwarnings(
     "error:The runs do not", "ignore:The balance", "ignore:All .* are identical"

@@ -3,7 +3,7 @@ import pickle
 import pytest
 from scipy import stats
 
-from sbi_signature.workers.streams import pickled
+from sbi_signature.runs.workers.streams import pickled
 
 
 @pytest.mark.skipif(not hasattr(stats, "poisson_binom"), reason="It came with scipy 1.15.")

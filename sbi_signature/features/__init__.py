@@ -1,1 +1,0 @@
-"""Feature maps for series and for parameters."""

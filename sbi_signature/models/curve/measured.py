@@ -1,0 +1,110 @@
+"""An emulator's curve μ(z) under the noise of the measurement.
+
+    log p(x | z) = log p_noise(x | μ(z), h(z) C) - penalty(z)
+
+C is the covariance of what the emulator misses of runs that it has not seen: its own error, and
+any noise of the simulator's. `noise/laws.py` adds it to the noise. Its height h is learnt as a
+function of z, or for a deterministic simulator is the emulator's uncertainty.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.models.basis import SmoothBasis
+from sbi_signature.models.curve.emulator import Emulator
+from sbi_signature.models.curve.spaces import Space
+from sbi_signature.models.likelihood import ChannelNoise
+from sbi_signature.models.scale import Scale
+from sbi_signature.noise.describing import form_in_words, unknown_sizes
+from sbi_signature.noise.model import Choice, Noise
+from sbi_signature.runtime.saving import saved
+
+GAP = -1e300  # Stands for NaN in a code, which must be finite.
+
+
+def error_features(basis: SmoothBasis, z: Tensor, uncertainty: Tensor) -> Tensor:
+    return torch.cat([basis(z), (0.1 + uncertainty).log()[..., None]], -1)
+
+
+@saved("LearntHeight")
+@dataclass(frozen=True)
+class LearntHeight:
+    basis: SmoothBasis
+    scale: Scale
+
+    def __call__(self, z: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
+        return self.scale(error_features(self.basis, z, uncertainty)), 0 * uncertainty
+
+
+@saved("CautiousHeight")
+@dataclass(frozen=True)
+class CautiousHeight:
+    """Beyond `reach`, each unit of uncertainty costs `price` nats.
+
+    As more noise, it would send the posterior to wherever the emulator knows nothing.
+    """
+
+    reach: float
+    price: float
+
+    def __call__(self, z: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
+        return uncertainty.clamp(max=self.reach), self.price * (uncertainty - self.reach).clamp(
+            0
+        )
+
+
+@saved("MeasuredCurve")
+@dataclass(frozen=True)
+class MeasuredCurve:
+    """The emulator gives a flattened series in `space`."""
+
+    emulator: Emulator
+    space: Space
+    noise: Noise
+    height: LearntHeight | CautiousHeight
+
+    def outputs(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """μ, h and the penalty."""
+        mean, uncertainty = self.emulator(z)
+        return self.space.inverse(mean), *self.height(z, uncertainty)
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        return self.noise.encode(series).nan_to_num(GAP)
+
+    def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
+        mean, height, penalty = self.outputs(z)
+        codes = codes.masked_fill(codes == GAP, torch.nan)
+        return self.noise.log_likelihood(codes, mean, height) - penalty
+
+    def draw_noise(self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator) -> list[Choice]:
+        """Each block's law and size at each z `(m, P)`, from their posterior."""
+        mean, height, _ = self.outputs(z)
+        return self.noise.choose(
+            self.noise.log_posteriors(self.noise.encode(x_o), mean, height), rng
+        )
+
+    def noise_of(
+        self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
+    ) -> dict[int, ChannelNoise]:
+        mean, choices, report = self.outputs(z)[0], self.draw_noise(x_o, z, rng), {}
+        errors = (self.noise.sample(mean, choices, rng) - mean).unflatten(
+            1, (len(self.noise.grid), -1)
+        )
+        for block, choice in zip(self.noise.blocks, choices, strict=True):
+            sizes = unknown_sizes(block, choice, mean[:, block.cells], rng)
+            steps, channels = np.divmod(block.cells.numpy(), self.noise.num_channels)
+            for place, c in enumerate(np.unique(channels).tolist()):
+                # Steps that a block leaves out take the error of the next that it has.
+                own = steps[channels == c]
+                nearest = own[
+                    np.searchsorted(self.noise.grid[own], x_o.times[0]).clip(max=len(own) - 1)
+                ]
+                form = "" if place else form_in_words(block, choice)
+                report[c] = ChannelNoise(
+                    {} if place else sizes, errors[:, nearest, c].numpy(), form
+                )
+        return dict(sorted(report.items()))

@@ -1,0 +1,100 @@
+"""The default fit, as a composition of parts that a benchmark can exchange."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.kernels import K2Kernel, SignatureKernel
+from sbi_signature.models.interface import Fit, RatioModel, TrainingSet, shuffled_rows
+from sbi_signature.models.kinds import KINDS
+from sbi_signature.models.likelihood import Kind
+from sbi_signature.models.pool.atoms import with_atoms
+from sbi_signature.models.pool.stacking import Stack
+from sbi_signature.models.ratio.bank import KernelBank, fit_describer
+from sbi_signature.models.ratio.draft import (
+    Draft,
+    blend_forward_model,
+    correct_on_all_pairs,
+    first_draft,
+)
+from sbi_signature.models.ratio.locator import Location, Locator, fit_locator
+from sbi_signature.models.ratio.summaries import Summaries
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
+from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.threads import run_tasks
+
+
+@dataclass(frozen=True)
+class DefaultRecipe:
+    """Locate each series' posterior, form a ratio, and pool it with likelihoods."""
+
+    kernel: SignatureKernel | K2Kernel
+    fit_describer: Callable[..., Any] = fit_describer
+    fit_locator: Callable[..., tuple[Locator, Location] | None] = fit_locator
+    refinements: tuple[Callable[[Draft], Draft], ...] = (
+        blend_forward_model,
+        correct_on_all_pairs,
+    )
+    likelihoods: tuple[Kind, ...] = KINDS
+    with_atoms: Callable[..., RatioModel] = with_atoms
+    summaries: Summaries | None = None
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """K2RE is the fit that ignores order, and every likelihood reads it."""
+        return () if isinstance(self.kernel, K2Kernel) else self.likelihoods
+
+    def prepared(
+        self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
+    ) -> "DefaultRecipe":
+        """The general limits suffice: the cost is linear in every size."""
+        return self
+
+    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
+        data = data[shuffled_rows(data, rng)]
+        kinds = self.kinds
+        if not kinds and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
+            # Alone, the ratio learns replicates by heart and grows overconfident.
+            data = data[np.unique(data.groups, return_index=True)[1]]
+        located = self.locate(data, rng, lambda done: progress(0.7 * done))
+        stack = Stack.of(data, rng)
+
+        def form_ratio() -> Draft | None:
+            if located is None:
+                return None
+            draft = first_draft(data, *located, rng)
+            for refine in self.refinements:
+                draft = refine(draft)
+            return draft
+
+        quick = [kind for kind in kinds if not kind.is_costly]
+        tasks: list[Any] = [form_ratio, *(partial(stack.candidate, kind) for kind in quick)]
+        draft, *found = run_tasks(lambda task: task(), tasks)
+        outcomes = dict(zip(quick, found, strict=True))
+        fit, is_explained = stack.combine(draft, outcomes, rng)
+        progress(0.8)
+        for kind in (kind for kind in kinds if kind.is_costly and not is_explained):
+            outcomes[kind] = stack.candidate(kind)
+            fit, _ = stack.combine(draft, outcomes, rng)
+        return replace(fit, model=self.with_atoms(fit.model, data, rng))
+
+    def locate(
+        self, data: TrainingSet, rng: np.random.Generator, progress: Progress
+    ) -> tuple[KernelBank, Locator, Location] | None:
+        """The fit up to the held-out locations. None if the series inform nothing."""
+        describer = self.fit_describer(data.series, self.kernel, rng)
+        bank, inputs = KernelBank.fit(
+            data.series, describer, self.kernel, data.groups.max() + 1, self.summaries
+        )
+        if not bank.members:
+            return None
+        progress(0.2)
+        z = data.scores.of_array(data.theta)
+        fitted = self.fit_locator(
+            replace(inputs, groups=data.groups), z, lambda done: progress(0.2 + 0.8 * done)
+        )
+        return None if fitted is None else (bank, *fitted)

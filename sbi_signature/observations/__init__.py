@@ -1,1 +1,0 @@
-"""What was measured, and how the same is taken from any run."""

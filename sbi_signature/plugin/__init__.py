@@ -1,0 +1,1 @@
+"""The front for sbi: trainers, the estimator and its file, and posteriors."""
