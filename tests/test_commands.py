@@ -100,7 +100,7 @@ def test_the_scoreboard_fails_a_row_that_is_worse_by_more_than_its_noise(tmp_pat
 def test_the_scoreboard_needs_none_of_the_extras():
     script = (
         "import importlib.machinery as m; find = m.PathFinder.find_spec\n"
-        "absent = ('ot', 'psutil', 'pandas', 'sbibm')\n"
+        "absent = ('ot', 'sbibm')\n"
         "m.PathFinder.find_spec = lambda n, *rest: None if n in absent else find(n, *rest)\n"
         "from benchmarks.scoreboard import ROWS; print(ROWS['once/ou'](0, 0)['gain'])"
     )

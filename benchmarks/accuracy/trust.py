@@ -72,7 +72,7 @@ def warned(task: str, seed: int) -> dict:
         name: float(
             np.mean(
                 [
-                    bool(estimator.caveats.about(one[None], estimator.embedding_net_x))
+                    bool(estimator.fitted.complaint(estimator.fitted.read(one[None])))
                     for one in x
                 ]
             )

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal
 
 from tqdm.auto import tqdm
 
@@ -12,7 +12,9 @@ from sbi_signature.calibration.rounds import Rounds
 from sbi_signature.calibration.scenario import Calling
 from sbi_signature.parameters.priors import names_of
 from sbi_signature.plugin.trainers.kernel import SignatuRE, study_of
+from sbi_signature.runs.store import RunStore
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
+from sbi_signature.runtime.progress import unwatched
 from sbi_signature.runtime.seeding import draw_seed
 
 
@@ -24,7 +26,7 @@ def calibrate(
     *,
     batched: bool = False,
     noise: Any = "auto",
-    runs: str | os.PathLike[str] | None = None,
+    runs: str | os.PathLike[str] | Literal[False] | None = None,
     same_model: bool = False,
     num_workers: int = 1,
     timeout: float | None = None,
@@ -45,7 +47,8 @@ def calibrate(
         num_simulations: The total, with the runs already in `runs`. It is spent exactly.
         batched: The simulator takes an `(n, P)` tensor and returns n series, as in sbi.
         noise: As for `SignatuRE`.
-        runs: A folder that keeps every run as it ends. Call again to carry on.
+        runs: A folder that keeps every run as it ends. Call again to carry on. By default one
+            is made under `sbi_signature-runs/` once the runs have taken 30 s. False writes nothing.
         same_model: Vouch that the simulator has the distribution of the one that made the runs
             in `runs`. Otherwise an edited one must give the same values for a stored run.
         num_workers: Runs at once. They go to local processes, or to the back end of
@@ -56,7 +59,7 @@ def calibrate(
             simulator with little noise of its own.
         seed: Makes the result reproducible, in whatever order the runs end.
         show_progress_bars: Whether a bar counts the runs.
-        options: `SignatuRE`'s other options, such as `time_channel` and `summaries`.
+        options: `SignatuRE`'s other options, such as `columns`, `aggregate` and `summaries`.
 
     If it stops with an error, `error.inference` is the trainer, with every run so far.
     """
@@ -82,23 +85,29 @@ def calibrate(
     try:
         with bar:
             with workers:
-                rounds = Rounds(study, workers, num_simulations, batch_size, bar, same_model)
+                rounds = Rounds(
+                    study, workers, num_simulations, batch_size, bar, same_model, runs is None
+                )
                 rounds.spend()
             rounds.show("fitting")
-            inference.train()
-            result = Calibration.of(inference, calling, rounds.remarks)
+            result = Calibration.of(inference, study.fit(unwatched), calling, rounds.remarks)
             rounds.show("")
         return result
     except BaseException as error:
         error.inference = inference  # type: ignore[attr-defined]
-        if count := study.store.num_runs:
-            where = (
-                "`error.inference`"
-                if runs is None
-                else f"{os.fspath(runs)}: call again to carry on"
-            )
-            error.add_note(
-                f"The {count} finished runs are kept in {where}. Unfinished ones "
-                "are still pending."
-            )
+        if study.store.num_runs:
+            error.add_note(_where_kept(study.store))
         raise
+
+
+def _where_kept(store: RunStore) -> str:
+    count, unsaved = store.num_runs, len(store.unsaved)
+    said = f"The {count} finished runs are kept in `error.inference`."
+    if store.folder is not None and not unsaved:
+        said = f"The {count} finished runs are kept in {store.folder.path}: call again to carry on."
+    elif store.folder is not None:
+        said += (
+            f" Only {count - unsaved} of them are in {store.folder.path}. Once that can be written, "
+            f"`error.inference.get_simulations()` saves the other {unsaved}."
+        )
+    return f"{said} Unfinished ones are still pending."

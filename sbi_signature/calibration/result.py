@@ -8,25 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.calibration.concerns import NUM_NEAREST, find_concerns, nearest_runs
 from sbi_signature.calibration.failures import describe_failures
 from sbi_signature.calibration.plots import Fitted, plot_calibration
 from sbi_signature.calibration.scenario import Calling, run_scenario
-from sbi_signature.calibration.summary import Interval, Summary, is_still_moving
+from sbi_signature.calibration.summary import Interval, Summary
+from sbi_signature.data.clock import finite
 from sbi_signature.data.grid import on_grid
-from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.noise.stating import Measured
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
-from sbi_signature.plugin.trainers.kernel import KernelTrainer, study_of
-from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.plugin.trainers.kernel import KernelTrainer, adopt, study_of
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
+from sbi_signature.runtime.saving import PicklesByName, opener_of
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
+from sbi_signature.study.checks.concerns import find_concerns
+from sbi_signature.study.design.history import beliefs
 from sbi_signature.study.design.targeting import QUANTILES
-from sbi_signature.study.prediction.canvas import as_times
+from sbi_signature.study.fits.fit import Fit, History
 from sbi_signature.study.prediction.forecast import Data, Forecast
-from sbi_signature.study.prediction.predictor import Predictor
+from sbi_signature.study.prediction.predictor import from_runs, from_scenario
+from sbi_signature.study.study import Trained
 
 NUM_SAMPLES = 2000
 NUM_NOISE_DRAWS = 300
@@ -35,7 +37,7 @@ NUM_PREDICTED, NUM_SCENARIO_RUNS = 1000, 50
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Calibration:
+class Calibration(PicklesByName):
     """The posterior of one observation. It holds for that observation alone.
 
     Attributes:
@@ -47,7 +49,8 @@ class Calibration:
     samples: Tensor
     posterior: Any
     inference: KernelTrainer
-    _history: dict[int, np.ndarray]
+    _estimator: KernelRatioEstimator
+    _history: History
     _counts: tuple[int, int]
     _remarks: tuple[str, ...] = ()
     _concerns: tuple[tuple[str, str], ...] = ()
@@ -56,49 +59,43 @@ class Calibration:
     @classmethod
     @single_threaded()
     def of(
-        cls, inference: KernelTrainer, calling: Calling, remarks: list[str]
+        cls, inference: KernelTrainer, trained: Trained, calling: Calling, remarks: list[str]
     ) -> "Calibration":
+        fit, study, estimator = trained.fit, study_of(inference), adopt(inference, trained)
         with seeded(calling.seed):
             posterior = inference.build_posterior(sample_with="importance")
             samples = posterior.sample((NUM_SAMPLES,))
-        ledger, store = study_of(inference).ledger, study_of(inference).store
-        target = posterior.potential_fn.ratio_estimator.caveats.target
-        mine = (one for one in ledger.results.values() if one.target == target)
-        history = {one.num_known: one.belief for one in mine if one.belief is not None}
+        history = beliefs(store := study.store, fit.setting.target)
         history[store.num_runs] = np.quantile(samples, QUANTILES, 0)
-        counts = store.num_runs, store.num_runs - store.num_valid
-        said = *describe_failures(study_of(inference)), *remarks
-        history, estimator = (
-            dict(sorted(history.items())),
-            posterior.potential_fn.ratio_estimator,
-        )
-        nearest = nearest_runs(study_of(inference), estimator, posterior.potential, NUM_NEAREST)
-        concerns = find_concerns(study_of(inference), estimator, samples, history, nearest)
+        history = dict(sorted(history.items()))
+        concerns = find_concerns(fit, samples, history)
         for key, sentence in concerns.items():
             warn_user(f"{key}: {sentence}")
-        return cls(
-            samples,
-            posterior,
-            inference,
-            history,
-            counts,
-            said,
-            tuple(concerns.items()),
-            calling,
+        counts = store.num_runs, store.num_runs - store.num_valid
+        said = (*describe_failures(study), *remarks), tuple(concerns.items())
+        return cls(samples, posterior, inference, estimator, history, counts, *said, calling)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_old = "_estimator" not in state
+        vars(self).update(
+            opener_of("calibration without an estimator")(state) if is_old else state
         )
 
     def summary(self) -> Summary:
         """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
         columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
-        encoder, noise = self._estimator.embedding_net_x, self._noise()
-        decisions = self._estimator.caveats.decisions
+        fit = self._fit()
+        noise, decisions = (
+            fit.noise_of(self.samples[:NUM_NOISE_DRAWS]),
+            fit.model.caveats.decisions,
+        )
         remarks = (
             []
             if decisions is None
             else [decisions.matched, *decisions.lines(), *decisions.doubts]
         )
         remarks += [
-            f"The noise in {encoder.format.label(c)} is {one.form}."
+            f"The noise in {fit.model.format.label(c)} is {one.form}."
             for c, one in noise.items()
             if one.form
         ]
@@ -107,13 +104,13 @@ class Calibration:
             for c, one in noise.items()
             for place, (name, draws) in enumerate(one.sizes.items())
         }
-        complaint = self._estimator.caveats.about(self.posterior.default_x, encoder)
+        complaint = fit.complaint()
         if complaint and complaint not in dict(self._concerns).values():
             remarks.append(complaint)
         return Summary(
             {name: Interval.of(column) for name, column in columns},
             *self._counts,
-            self._is_still_moving(),
+            fit.is_still_moving(self._history),
             {label: interval for label, (_, interval) in sizes.items()},
             (
                 *self._remarks,
@@ -146,13 +143,12 @@ class Calibration:
         if simulator is None:
             theta = self.samples[np.arange(max(n, MIN_PREDICTED)) % len(self.samples)]
             with single_threaded(), torch.no_grad():
-                predictor = Predictor(study, self._estimator, theta, rng)
-                forecast = predictor.from_runs(noise, "misfit" in dict(self._concerns))
+                forecast = from_runs(self._fit(), theta, noise, rng)
             return replace(forecast, samples=forecast.samples[:n])
         theta = self.samples[np.arange(n) % len(self.samples)]
         runs, causes = run_scenario(simulator, self._calling, study, theta)
         with single_threaded():
-            forecast = Predictor(study, self._estimator, theta, rng).from_scenario(runs, noise)
+            forecast = from_scenario(self._fit(), theta, runs, noise, rng)
         if forecast.num_failed:
             warn_user(
                 f"{forecast.num_failed} of the {n} runs failed{f' ({causes})' * bool(causes)}, "
@@ -162,23 +158,14 @@ class Calibration:
 
     def plot(self) -> Any:
         """A figure: the posterior, x_o over the nearest runs, and any concerns."""
-        study = study_of(self.inference)
-        assert isinstance(study.store, SelectingStore)
-        _, runs, x_o = nearest_runs(
-            study, self._estimator, self.posterior.potential, NUM_NEAREST
-        )
-        observation, grid = (
-            study.store.match.observation,
-            Measured.of_match(study.store.match).grid,
-        )
-        values, noise, channels = (
-            on_grid(runs.values, runs.times, grid).values,
-            self._noise(),
-            [],
-        )
+        fit, channels = self._fit(), []
+        match, runs, x_o = fit.setting.match, fit.nearest.series, fit.x_o
+        observation, grid = match.observation, Measured.of_match(match).grid
+        values = on_grid(runs.values, runs.times, grid).values
+        noise = fit.noise_of(self.samples[:NUM_NOISE_DRAWS])
         for c in range(values.shape[2]):
             trials, steps = np.nonzero(observation.is_measured[..., c])
-            times = as_times(observation.times[steps], observation.vocabulary.unit)
+            times = observation.clock.as_given(finite(observation.times)[steps]).to_numpy()
             draws = values[:, steps, c]
             if c in noise:
                 places = np.searchsorted(x_o.times[0], grid[steps]).clip(max=x_o.lengths[0] - 1)
@@ -208,31 +195,12 @@ class Calibration:
             return arviz.from_dict(posterior=draws)
         return arviz.from_dict({"posterior": draws})
 
-    @property
-    def _estimator(self) -> KernelRatioEstimator:
-        return self.posterior.potential_fn.ratio_estimator
-
-    def _is_still_moving(self) -> bool | None:
-        """The rounds of a search give only rough posteriors, so there its runs are asked."""
-        is_moving = is_still_moving(list(self._history.values()))
-        if is_moving is None or self._estimator.caveats.verdict is None:
-            return is_moving
-        return "unfinished" in dict(self._concerns)
+    def _fit(self) -> Fit:
+        return study_of(self.inference).fit_of(self._estimator.fitted)
 
     def _channel(self, index: int) -> str:
-        names = self._estimator.embedding_net_x.format.channel_names
+        names = self._estimator.fitted.format.channel_names
         return names[index] if names else f"channel {index}"
-
-    @single_threaded()
-    def _noise(self) -> dict[int, ChannelNoise]:
-        """By channel, for the first trial. Empty if the fit inferred none."""
-        model, scores = self._estimator.caveats.noise_model, self._estimator.caveats.scores
-        if model is None or scores is None:
-            return {}
-        x_o = self._estimator.embedding_net_x.admit(self.posterior.default_x)
-        return model.noise_of(
-            x_o, scores(self.samples[:NUM_NOISE_DRAWS]), np.random.default_rng(0)
-        )
 
     def __repr__(self) -> str:
         return repr(self.summary())

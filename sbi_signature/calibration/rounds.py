@@ -1,26 +1,29 @@
 """Claim a round, run it and record it, until the budget is spent."""
 
+import math
+import sys
 import time
 import warnings
 from contextlib import ExitStack, closing, suppress
 
 from tqdm.auto import tqdm
 
+from sbi_signature.calibration import keeping
+from sbi_signature.calibration.outages import Streak
 from sbi_signature.calibration.versions import SimulatorVersion
 from sbi_signature.runs import locks
-from sbi_signature.runs.folder import Record
-from sbi_signature.runs.workers.errors import with_private_report
+from sbi_signature.runs.record import Record
 from sbi_signature.runs.workers.job import CRASH
 from sbi_signature.runs.workers.pool import Outcome, Workers
-from sbi_signature.runtime.limits import MIN_SIMULATIONS, TooLargeError
+from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.study.study import Study
 
-NUM_ROUNDS, NUM_SEARCH_ROUNDS = 10, 25  # Each of the latter is one step of a descent.
+NUM_ROUNDS = 10  # Until there is a fit to ask.
 POLL_SECONDS = 0.5  # While another process holds all the runs that are left.
 
 
 class Rounds:
-    """All state is in the ledger, so any process can take the rounds up anywhere.
+    """All state is in the store, so any process can take the rounds up anywhere.
 
     Attributes:
         remarks: What the summary is to say of the runs that were there before.
@@ -34,19 +37,21 @@ class Rounds:
         batch_size: int | None,
         bar: tqdm,
         same_model: bool,
+        may_keep: bool,
     ) -> None:
-        self.study, self.ledger, self.store = study, study.ledger, study.store
+        """With `may_keep`, slow runs are put in a new folder."""
+        self.study, self.store = study, study.store
         self.workers, self.budget, self.batch_size, self.bar = workers, budget, batch_size, bar
-        self.version = SimulatorVersion(study, workers, same_model)
+        self.version = SimulatorVersion(study, workers, same_model, may_keep)
         self.remarks: list[str] = []
         self._is_checked = False
-        self._own: list[Record] = []  # This call's results, until one is valid.
+        self._streak = Streak(self.store, workers)
         self._passed_over: set[str] = set()
-        self._first_error = "", ""  # Its outline, and its full text.
+        self._seconds_left = keeping.SLOW_SECONDS if may_keep else math.inf
 
     def spend(self) -> None:
         self._greet_stored_runs()
-        self._note_progress(None)
+        self._note_progress(may_wait=self.version.may_mend_mismatch())
         self.version.check()
         try:
             self._spend()
@@ -63,10 +68,10 @@ class Rounds:
                 self.version.check()  # Another process may have added runs.
                 if proposals:
                     self._run(proposals)
-                    self._stop_if_all_failed()
+                    self._streak.stop_if_broken(self._round_size(NUM_ROUNDS), self.budget)
                 elif self.store.num_runs < self.budget:
                     self._wait(idle := idle + 1)
-            self._note_progress(None)
+            self._note_progress(may_wait=not proposals)
 
     def show(self, stage: str) -> None:
         failed = self.store.num_runs - self.store.num_valid
@@ -75,13 +80,13 @@ class Rounds:
         )
 
     def _greet_stored_runs(self) -> None:
-        if self.ledger.folder is None:
+        if self.store.folder is None:
             return
         if count := self.store.num_runs:
-            self.remarks.append(f"{count} runs were reused from {self.ledger.folder.path}.")
+            self.remarks.append(f"{count} runs were reused from {self.store.folder.path}.")
             if not self.bar.disable:
                 self.bar.write(self.remarks[0], self.bar.fp)
-        if any(one.cause.startswith(CRASH) for one in self.ledger.results.values()):
+        if any(one.cause.startswith(CRASH) for one in self.store.results.values()):
             self.workers.has_crashed = self.workers.can_isolate
 
     @property
@@ -90,11 +95,11 @@ class Rounds:
 
     def _claim(self, claims: ExitStack) -> list[Record]:
         """Pending runs that no living process is working on, or else a new round."""
-        with self.ledger.lock("proposing"):
-            self.ledger.sync()
+        with self.store.lock("proposing"):
+            self.store.sync()
             for batch in sorted({one.batch for one in self._pending}):
-                if claims.enter_context(self.ledger.lock(batch, wait=False)):
-                    self.ledger.sync()  # Its last owner may have just finished.
+                if claims.enter_context(self.store.lock(batch, wait=False)):
+                    self.store.sync()  # Its last owner may have just finished.
                     mine = [one for one in self._pending if one.batch == batch]
                     others = sum(one.batch < batch for one in self._pending)
                     if mine := mine[: max(self.budget - self.store.num_runs - others, 0)]:
@@ -103,27 +108,27 @@ class Rounds:
             if room <= 0:
                 return []
             self.show("choosing runs")
-            proposals = self.study.plan(
-                min(self._round_size(self.study.guide().is_search), room)
-            )
-            claims.enter_context(self.ledger.lock(proposals[0].batch))
+            fit = self.study.guide().fit
+            size = self._round_size(NUM_ROUNDS if fit is None else fit.num_rounds)
+            proposals = self.study.plan(min(size, room))
+            claims.enter_context(self.store.lock(proposals[0].batch))
             return proposals
 
-    def _round_size(self, is_search: bool) -> int:
+    def _round_size(self, num_rounds: int) -> int:
         """A multiple of the workers, unless the user chose it."""
-        share = self.budget / (NUM_SEARCH_ROUNDS if is_search else NUM_ROUNDS)
+        share = self.budget / num_rounds
         return self.batch_size or max(round(share / self.workers.count), 1) * self.workers.count
 
     def _wait(self, num_polls: int) -> None:
         self.show("waiting for another process")
-        if self.ledger.folder and num_polls == 1 + int(locks.PATIENCE_SECONDS / POLL_SECONDS):
-            self.ledger.folder.locks.warn_of_waiting(
+        if self.store.folder and num_polls == 1 + int(locks.PATIENCE_SECONDS / POLL_SECONDS):
+            self.store.folder.locks.warn_of_waiting(
                 sorted({one.batch for one in self._pending})
             )
         time.sleep(POLL_SECONDS)
 
     def _run(self, proposals: list[Record]) -> None:
-        folder, marked = self.ledger.folder, set[str]()
+        folder, marked = self.store.folder, set[str]()
         suspects = {one.key for one in proposals} & (folder.in_flight() if folder else set())
         if suspects and not self.workers.can_isolate:
             warnings.warn(
@@ -145,51 +150,43 @@ class Rounds:
             with closing(self.workers.run(proposals, suspects, mark)) as outcomes:
                 for outcome in outcomes:
                     marked.add(outcome.proposal.key)
-                    self._record(outcome)
+                    try:
+                        self._record(outcome)
+                    except (
+                        Exception
+                    ) as error:  # The runs that have been made must still be kept.
+                        self.workers.stop(error)
         finally:  # This process has outlived them, so they are no suspects.
             for key in marked if folder else ():
                 folder.mark_in_flight(key, False)  # type: ignore[union-attr]
 
     def _record(self, outcome: Outcome) -> None:
-        proposal, series, cause, error, private = outcome
-        result = self.ledger.finish(
-            proposal, series, cause=cause, error=error, fingerprint=self.version.name
-        )
-        if self.ledger.folder is not None and result.error:
-            self.ledger.folder.write_report(result, private or result.error)
-        if not self.store.num_valid:
-            self._own.append(result)
-            if not self._first_error[0]:
-                self._first_error = result.error, private
-        if not result.is_valid:
+        labels = {
+            "cause": outcome.cause,
+            "error": outcome.error,
+            "fingerprint": self.version.name,
+        }
+        result = self.store.finish(outcome.proposal, outcome.series, **labels)
+        self._streak.add(result, outcome.private)
+        self._seconds_left -= outcome.seconds
+        if self._seconds_left <= 0:
+            self._keep_from_now_on()
+        if not self.store.is_valid(result.key):
             self.show("simulating")
-        self._note_progress(result)
+            if self.store.folder is not None and (error := self.store.failure_of(result)[1]):
+                self.store.folder.write_report(result, outcome.private or error)
+        self._note_progress()
 
-    def _note_progress(self, latest: Record | None) -> None:
+    def _keep_from_now_on(self) -> None:
+        self._seconds_left = math.inf
+        if said := keeping.keep_in_new_folder(self.study):
+            self.remarks.append(said)
+            self.bar.write(said, sys.stderr)
+
+    def _note_progress(self, may_wait: bool = False) -> None:
+        """With `may_wait`, stored runs that do not suit `x_o` wait for one of this simulator."""
         self.bar.update(min(self.store.num_runs, self.budget) - self.bar.n)
         # A run may end early, so whether any reaches the end of x_o shows only after several.
-        if self._is_checked or not self.store.num_valid:
-            return
-        try:
+        if not (self._is_checked or may_wait) and self.store.num_valid:
             self.study.check_observation(self.budget)
-        except (ValueError, TypeError) as error:
-            is_ours = isinstance(error, TooLargeError)
-            if latest is not None and self.ledger.folder is not None and not is_ours:
-                path = self.ledger.folder.file_of(latest)
-                error.add_note(f"If the simulator is at fault, delete {path}.")
-            raise
-        self._is_checked = self.store.num_valid >= MIN_SIMULATIONS
-
-    def _stop_if_all_failed(self) -> None:
-        enough = min(max(self._round_size(False), MIN_SIMULATIONS), self.budget)
-        if self.store.num_valid or self.store.num_runs < enough:
-            return
-        # A run that returned numbers stays, since other options may be able to read it.
-        empty = [one for one in self._own if not one.has_data]
-        self.ledger.forget(empty)
-        cause = "Each returned None, NaN or Inf. If NaN marks gaps, pass allow_missing=True."
-        raise RuntimeError(
-            f"All {len(self._own)} runs of this call failed. The {len(empty)} that returned no "
-            "numbers are forgotten, so mend the cause and call again.\n\n"
-            + (with_private_report(*self._first_error) or cause)
-        )
+            self._is_checked = len(self.store.fresh) >= MIN_SIMULATIONS <= self.store.num_valid

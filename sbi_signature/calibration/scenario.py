@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from sbi_signature.data.reading import FAILED, RawSeries
+from sbi_signature.data.table import FAILED, Table
 from sbi_signature.parameters.priors import snap
-from sbi_signature.runs.folder import Record
-from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.runs.record import Record
+from sbi_signature.runs.store import UNUSABLE
 from sbi_signature.runs.workers.errors import with_private_report
 from sbi_signature.runs.workers.executors import has_lost_its_client
-from sbi_signature.runs.workers.pool import UNUSABLE, Outcome, Simulator, Workers
+from sbi_signature.runs.workers.pool import Outcome, Simulator, Workers
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.study.prediction.canvas import Canvas
@@ -57,7 +57,7 @@ class Calling:
 
 def run_scenario(
     simulator: Callable[..., Any], calling: Calling, study: Study, theta: Tensor
-) -> tuple[list[RawSeries], str]:
+) -> tuple[list[Table], str]:
     """Each run's series, and the causes of any that returned nothing."""
     seeds = np.random.default_rng([calling.seed, 2]).integers(2**31, size=len(theta)).tolist()
     proposals = [
@@ -108,22 +108,21 @@ def _is_open(executor: Executor) -> bool:
     return not has_lost_its_client(executor)
 
 
-def _odd_ones(runs: list[RawSeries], study: Study) -> set[int]:
+def _odd_ones(runs: list[Table], study: Study) -> set[int]:
     """The runs that cannot be laid on the times and channels of the majority.
 
     The largest run sets those, so if most others do not suit it, it is odd itself.
     """
-    store = study.store
-    assert isinstance(store, SelectingStore)
+    match = study.setting().match
     rows = {row for row, run in enumerate(runs) if run.has_data}
     left = sorted(rows)
     for _ in range(MAX_LAYOUTS):
-        suited, largest = [], max(left, key=lambda row: runs[row].values.size)
+        suited, largest = [], max(left, key=lambda row: runs[row].size)
         with suppress(*UNREADABLE):
-            canvas = Canvas.of([runs[largest]], store.match, store.format)
+            canvas = Canvas.of([runs[largest]], match)
             for row in left:
                 with suppress(*UNREADABLE):
-                    canvas.take(runs[row])
+                    canvas.whole.take(runs[row], "a run")
                     suited.append(row)
         if 2 * len(suited) > len(rows):
             return rows - set(suited)

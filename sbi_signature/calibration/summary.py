@@ -7,10 +7,6 @@ import numpy as np
 
 from sbi_signature.study.diagnostics.tables import ShowsAsTable
 
-# In posterior standard deviations, and as a factor: beyond what refitting alone changes.
-MOVED_BY, NARROWED_BY = 0.5, 1.35
-NORMAL_INTERVAL = 3.29  # Standard deviations in a 90% interval.
-
 
 class Interval(NamedTuple):
     """A median, and the 90% interval around it."""
@@ -82,14 +78,3 @@ class Summary(ShowsAsTable):
             *self._remarks,
         )
         return rows + [(remark,) for remark in remarks]
-
-
-def is_still_moving(history: list[np.ndarray]) -> bool | None:
-    """From the 5%, 50% and 95% quantiles `(3, P)` after each round."""
-    if len(history) < 3:
-        return None
-    (low, median, high), before = history[-1], np.stack(history[-3:-1])
-    width = np.maximum(high - low, 1e-30)
-    shifts = np.abs(before[:, 1].mean(0) - median) / (width / NORMAL_INTERVAL)
-    factors = (before[:, 2] - before[:, 0]).mean(0) / width
-    return bool((shifts > MOVED_BY).any() or (factors > NARROWED_BY).any())

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbi_signature.data.reading import RawSeries
-from sbi_signature.runs.folder import Record
-from sbi_signature.runs.selecting import SelectingStore
+from sbi_signature.data.observation import Observation, Taken
+from sbi_signature.data.selecting import UNREADABLE
+from sbi_signature.data.table import Table
+from sbi_signature.runs.record import Record
 from sbi_signature.runs.simulators import SameModels
 from sbi_signature.runs.workers.fingerprint import fingerprint
 from sbi_signature.runs.workers.pool import Outcome, Workers
@@ -21,27 +22,42 @@ class SimulatorVersion:
     """Each result names the fingerprint of its simulator. A replay tests any other one.
 
     Attributes:
-        name: The fingerprint before any run. Empty if there is no folder.
+        name: The fingerprint before any run. Empty if there will be no folder.
         remarks: What the summary is to say of it.
     """
 
-    def __init__(self, study: Study, workers: Workers, is_vouched: bool) -> None:
+    def __init__(
+        self, study: Study, workers: Workers, is_vouched: bool, may_keep: bool
+    ) -> None:
         self.study, self.workers, self.is_vouched = study, workers, is_vouched
-        folder = study.ledger.folder
-        self.same = None if folder is None else SameModels(folder.path)
-        self.name = "" if folder is None else fingerprint(workers.simulator.function)
+        is_needed = may_keep or study.store.folder is not None
+        self.name = fingerprint(workers.simulator.function) if is_needed else ""
         self.remarks: list[str] = []
         self._accepted = {"", self.name}
+
+    @property
+    def same(self) -> SameModels | None:
+        folder = self.study.store.folder
+        return None if folder is None else SameModels(folder.path)
+
+    def may_mend_mismatch(self) -> bool:
+        """Whether no stored run has ever suited an observation, and none is this simulator's."""
+        stored = self.study.store.results.values()
+        is_new = not any(one.is_valid or one.fingerprint == self.name for one in stored)
+        return is_new and all(one.fingerprint for one in stored)
+
+    def _is_used(self, result: Record) -> bool:
+        return isinstance(self.study.store.verdicts[result.key], Taken)
 
     def check(self) -> None:
         """Raise a ValueError if any valid run is another model's, and then write nothing."""
         made: dict[str, list[Record]] = defaultdict(list)
-        for _, one in sorted(self.study.ledger.results.items()):
+        for _, one in sorted(self.study.store.results.items()):
             made[one.fingerprint or one.simulator].append(one)
         others = [
             name
             for name, runs in made.items()
-            if name not in self._accepted and any(one.is_valid for one in runs)
+            if name not in self._accepted and any(map(self._is_used, runs))
         ]
         if self.same is None or not others:
             return
@@ -56,17 +72,15 @@ class SimulatorVersion:
 
     def note_own_changes(self) -> None:
         """What the runs themselves changed, such as a counter or a cache, is no edit."""
-        results = self.study.ledger.results.values()
-        if self.same is not None and any(one.is_valid for one in results):
+        results = self.study.store.results.values()
+        if self.same is not None and any(map(self._is_used, results)):
             self.same.add(fingerprint(self.workers.simulator.function), self.name)
 
     def _replay(self, results: list[Record]) -> bool:
         """Whether the folder is to remember that these are this simulator's runs."""
-        store = self.study.store
-        assert isinstance(store, SelectingStore)
-        stored = {run.key: run.series for run in store.runs}
-        near = _near(results)[:NUM_NEAR]
-        chosen = max(near, key=lambda one: len(np.unique(stored[one.key].values)))
+        observation = self.study.store.selector.required_match.observation  # type: ignore[union-attr]
+        near = _near(list(filter(self._is_used, results)))[:NUM_NEAR]
+        chosen = max(near, key=lambda one: len(np.unique(one.table.packed())))
         call = [chosen]
         if self.workers.simulator.batched:  # Its random numbers depend on the whole batch.
             call = [r for r in results if (r.batch, r.seed) == (chosen.batch, chosen.seed)]
@@ -76,14 +90,14 @@ class SimulatorVersion:
             return next(one for one in outcomes if one.proposal.key == chosen.key)
 
         first = again(chosen.seed)
-        if _agree(stored[chosen.key], first.series, store):
+        if _agree(chosen.table, first.series, observation):
             return True
         if not chosen.fingerprint:
             # Earlier releases stored no comparable fingerprint, so only a simulator that
             # repeats itself is known to have changed. Their batches' seeds are not known.
             is_seeded = not (self.workers.simulator.batched or self.workers.shares_generators)
             seed, has_run = chosen.seed + (not is_seeded), first.series.has_data
-            if not (has_run and _agree(first.series, again(seed).series, store)):
+            if not (has_run and _agree(first.series, again(seed).series, observation)):
                 self.remarks.append(
                     f"{len(results)} runs of an earlier release cannot be replayed, and are "
                     "taken to be this simulator's."
@@ -101,33 +115,33 @@ class SimulatorVersion:
         )
 
 
-def _near(results: list[Record]) -> list[Record]:
-    """The valid runs, by their distance from the median of the latest posterior."""
-    valid = [one for one in results if one.is_valid]
+def _near(valid: list[Record]) -> list[Record]:
+    """By their distance from the median of the latest posterior."""
     theta = np.array([one.theta for one in valid], np.float64)
-    beliefs = [one.belief[1] for one in results if one.belief is not None]
+    beliefs = [one.belief[1] for one in valid if one.belief is not None]
     centre = beliefs[-1] if beliefs else np.median(theta, 0)
     distances = np.square((theta - centre) / (theta.std(0) + 1e-30)).sum(1)
     return [valid[row] for row in np.argsort(distances, kind="stable")]
 
 
-def _agree(old: RawSeries, new: RawSeries, store: SelectingStore) -> bool:
+def _agree(old: Table, new: Table, observation: Observation) -> bool:
     """Where both have values: at what was measured, and in any other column that they share."""
     if not new.has_data:
         return False
     pairs = []
-    if old.names and new.names and len(old.values) == len(new.values):
-        first, second = (dict(zip(r.names or (), r.values.T, strict=True)) for r in (old, new))
+    if old.is_named and new.is_named:
+        shared = [(one, new.get(one.name)) for one in old.fields if one.is_numeric]
         # They are sorted, since the rows may come in another order.
         pairs = [
-            [np.sort(first[name]), np.sort(second[name])] for name in first.keys() & second
+            [np.sort(column.numbers(""), None) for column in (ours, theirs)]
+            for ours, theirs in shared
+            if theirs and theirs.is_numeric and theirs.shape == ours.shape
         ]
-    elif old.values.shape == new.values.shape:
-        pairs = [[old.values, new.values]]
+    elif old.packed().shape == new.packed().shape:
+        pairs = [[old.packed(), new.packed()]]
     try:
-        taken = [store.match.observation.take(run, True) for run in (old, new)]
-        pairs.append([np.where(one.is_after, np.nan, one.values) for one in taken])
-    except (ValueError, TypeError, IndexError):
+        pairs.append([observation.take(run, "a run", True, False).values for run in (old, new)])
+    except UNREADABLE:
         return False
     for before, after in pairs:
         both = np.isfinite(before) & np.isfinite(after)

@@ -1,9 +1,15 @@
-"""Check, pad and name series that are already arrays."""
+"""Convert, check, pad and name series that are plain arrays."""
 
 import hashlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from sbi_signature.data.names import listed
+
+LARGEST = float(np.finfo(np.float32).max)  # `get_simulations` must be able to return it.
 EVENTS = (
     "If these are lists of event times, pass each run's counts in the same bins, as "
     "np.histogram gives them."
@@ -14,26 +20,61 @@ FLATTEN = (
 )
 
 
-def as_matrices(series: list[np.ndarray], name: str) -> list[np.ndarray]:
-    """Check that all are `(T,)` or `(T, d)` with one d, and give each a channel axis."""
-    if not series:
-        raise ValueError(f"{name} holds no series. Expected shape (N, T) or (N, T, d).")
-    for index, one in enumerate(series):
-        if one.ndim not in (1, 2) or one.size == 0:
-            raise ValueError(
-                f"Series {index} of {name} has shape {one.shape}. Expected {name} of "
-                "shape (N, T) or (N, T, d), or a list of N series of shape (T,) or (T, d). "
-                + EVENTS * (one.shape == (0,))
-                + FLATTEN * (one.ndim > 2)
-            )
-        series[index] = one[:, None] if one.ndim == 1 else one
-        if series[index].shape[1] != series[0].shape[1]:
-            raise ValueError(
-                f"Series {index} of {name} has {series[index].shape[1]} channel(s) and "
-                f"series 0 has {series[0].shape[1]}. Give all the same channels; if they "
-                "are shaped (channels, steps), pass channels_first=True."
-            )
-    return series
+def as_numpy(values: Any) -> np.ndarray:
+    """With NaN where a masked array is masked."""
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        return (values if values.is_complex() else values.double()).numpy()
+    if isinstance(values, list | tuple) and any(isinstance(item, str) for item in values):
+        return np.array(values, object)  # Or NumPy would turn the numbers into text too.
+    return np.asarray(values)
+
+
+def as_numbers(values: Any, where: str) -> np.ndarray:
+    """float64, with NaN for what is missing. Text that is no number is refused by its row."""
+    array = as_numpy(values)
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64)
+    if array.dtype.kind not in "OUST":
+        raise TypeError(f"{where} holds values of type {array.dtype}")
+    numbers, is_missing = np.full(array.shape, np.nan), pd.isna(array)
+    for place, item in np.ndenumerate(array):
+        if is_missing[place] or (isinstance(item, str) and not item.strip()):
+            continue
+        try:
+            numbers[place] = float(item)
+        except (TypeError, ValueError):
+            raise TypeError(f"{where} holds {str(item)!r} in row {(*place, 0)[0]}") from None
+    return numbers
+
+
+def to_array(value: Any, name: str, dtype: type = np.float64) -> np.ndarray:
+    """Copy a tensor, array, frame or nested list of numbers into a new array."""
+    try:
+        if value is None or isinstance(value, Mapping):
+            raise TypeError("it is not an array")
+        if isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value):
+            value = [np.nan if item is None else to_array(item, name) for item in value]
+        with np.errstate(over="ignore"):
+            return as_numbers(value, "it").astype(dtype, "C", copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Cannot read {name}, of type {type(value).__name__}: {error}. Expected a "
+            "tensor, array, table or list of real numbers."
+        ) from error
+
+
+def as_matrix(series: np.ndarray, where: str) -> np.ndarray:
+    """`(T, d)`, from that, `(T,)` or a single number."""
+    if series.ndim > 2 or series.size == 0:
+        fix = EVENTS * (series.shape == (0,)) + FLATTEN * (series.ndim > 2)
+        raise ValueError(
+            f"{where} has shape {series.shape}. Expected series of shape (T,) or (T, d), in "
+            f"a list or in an array of shape (N, T) or (N, T, d). {fix}"
+        )
+    return series if series.ndim == 2 else series.reshape(-1, 1)
 
 
 def narrowed(values: np.ndarray) -> np.ndarray:
@@ -43,25 +84,30 @@ def narrowed(values: np.ndarray) -> np.ndarray:
     return single if np.array_equal(single, values, equal_nan=True) else values
 
 
-def pad_series(series: list[np.ndarray], dtype: type = np.float64) -> np.ndarray:
+def pad_series(series: list[np.ndarray], name: str) -> np.ndarray:
     """Stack `(T, d)` arrays into `(N, longest, d)`, padding with NaN."""
+    if not series:
+        raise ValueError(f"{name} holds no series. Expected shape (N, T) or (N, T, d).")
     shape = len(series), max(map(len, series)), series[0].shape[1]
-    padded: np.ndarray = np.full(shape, np.nan, dtype)
-    with np.errstate(over="ignore"):
-        for row, one in zip(padded, series, strict=True):
-            row[: len(one)] = one
+    padded = np.full(shape, np.nan, np.result_type(*{one.dtype for one in series}))
+    for index, one in enumerate(series):
+        if one.shape[1] != shape[2]:
+            raise ValueError(
+                f"Series {index} of {name} has {one.shape[1]} channel(s) and series 0 has "
+                f"{shape[2]}. Give all the same channels; if they are shaped (channels, "
+                "steps), pass channels_first=True."
+            )
+        padded[index, : len(one)] = one
     return padded
 
 
 def name_rows(mask: np.ndarray) -> str:
     """The first few rows where `mask` holds, for an error message."""
-    rows = np.flatnonzero(mask)
-    more = f" and {len(rows) - 8} more" if len(rows) > 8 else ""
-    return ", ".join(map(str, rows[:8])) + more
+    return listed(np.flatnonzero(mask).tolist())
 
 
 def digest(*arrays: np.ndarray | None) -> str:
-    """A short name for these values."""
+    """A short name for these values. Folders hold such names, so it must never change."""
     parts = (
         np.nan_to_num(array.astype(np.float64), nan=np.pi).tobytes()
         for array in arrays

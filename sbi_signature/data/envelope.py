@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.data.format import SeriesFormat
 from sbi_signature.runtime.saving import saved
 
 FIX = "Call train(observed_like=x_o), which crops and masks the simulations to match."
@@ -50,6 +52,11 @@ class Envelope:
             _longest_gap(gaps).max(0),
             gaps[0] if gaps.any() and (gaps == gaps[0]).all() else None,
         )
+
+    def read(self, x: Any, layout: SeriesFormat) -> np.ndarray:
+        """Any form of observation, as `(n, T, d)` with the channels that the simulations have."""
+        num_channels = len(self.longest_gap) + (layout.time_channel is not None)
+        return layout.read_observations(x, num_channels, self.lengths[0])
 
     def admit(self, batch: SeriesBatch, label: Callable[[int], str]) -> SeriesBatch:
         """Refuse observations outside the envelope; mask what no simulation shows."""

@@ -1,121 +1,43 @@
 """The measured values with their names and times, and one operation: take them from a run."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from sbi_signature.data.arrays import name_rows
-from sbi_signature.data.calendar import Calendar, count_in
-from sbi_signature.data.frame import Frame
-from sbi_signature.data.reading import RawSeries
-from sbi_signature.data.resampling import Lookup, in_no_order, interpolate
+from sbi_signature.data.clock import Clock
+from sbi_signature.data.dates import Times
+from sbi_signature.data.periods import Periods
+from sbi_signature.data.reading import Channel, Labelled, read
+from sbi_signature.data.resampling import Lookup, Sampled, at_times, over_periods
+from sbi_signature.data.roles import Vocabulary
+from sbi_signature.data.table import Table
 from sbi_signature.runtime.saving import saved
 
-
-@saved("Channel")
-class Channel(NamedTuple):
-    """One measured series.
-
-    Attributes:
-        quantity: The column that holds it, or in a long table the text that stands for one.
-        labels: Its entry in each of the observation's `label_names`.
-        repeat: Values that were measured at one time are dealt to channels 0, 1 and so on.
-    """
-
-    name: str
-    quantity: str
-    labels: tuple[str, ...] = ()
-    repeat: int = 0
-
-
-@saved("Vocabulary")
-@dataclass(frozen=True)
-class Vocabulary:
-    """The names by which a series is found in a table, of the observation or of a run.
-
-    Attributes:
-        unit: One of the calendar's `UNITS`, or "rows" if the observation has no time.
-        clocks: The columns of numbers that are time, the preferred first.
-        label_names: The columns of text that tell series apart.
-        orders: The names that the columns of a plain array may have, by their number.
-        is_any_column: Whether a long table's one column of values may have any name.
-    """
-
-    unit: str
-    clocks: tuple[str, ...]
-    label_names: tuple[str, ...]
-    orders: tuple[tuple[str, ...], ...]
-    channels_first: bool
-    is_any_column: bool = False
-
-    def frame(self, series: RawSeries, where: str) -> Frame:
-        frame = Frame.of(series, self.channels_first, where)
-        titled = [(frame.title,)] if any(frame.title in order for order in self.orders) else []
-        return frame.named(*titled, *self.orders)  # type: ignore[arg-type]
-
-    def times(self, frame: Frame) -> np.ndarray | None:
-        """Of each row, in this unit. None if the table does not keep time in that way."""
-        if self.unit == "numbers":
-            found = (name for name in self.clocks if name in frame.numbers | frame.spoiled)
-            return next(map(frame.column, found), None)
-        if self.unit == "rows" or frame.dates is None:
-            return None
-        return count_in(frame.dates, self.unit)
-
-    def trials(self, frame: Frame, channels: Sequence[Channel]) -> list[np.ndarray]:
-        """The rows of each. A marker that the runs carry too names series, and not trials."""
-        marks = frame.text.get(frame.marker or "") if frame.marker is not None else None
-        if marks is None or frame.marker in self.label_names or channels[0].quantity in marks:
-            return [np.arange(len(frame))]
-        return [np.flatnonzero(marks == mark) for mark in sorted(set(marks) - {"", "nan"})]
-
-    def find(self, frame: Frame, channel: Channel) -> tuple[np.ndarray | None, str] | None:
-        """The rows that hold a series, None for all, and its column. None if it is absent."""
-        wanted, column = (
-            dict(zip(self.label_names, channel.labels, strict=True)),
-            channel.quantity,
-        )
-        if (
-            column not in frame.numbers
-            and column not in frame.spoiled
-            and column not in frame.text
-        ):
-            naming = (n for n, text in frame.text.items() if n not in wanted and column in text)
-            if (name := next(naming, None)) is None and not self.is_any_column:
-                return None
-            wanted |= {} if name is None else {name: column}
-            column = frame.value_column(self.clocks)
-        if not wanted:
-            return None, column
-        if not wanted.keys() <= frame.text.keys():
-            return None
-        rows = np.flatnonzero(
-            np.all([frame.text[n] == label for n, label in wanted.items()], 0)
-        )
-        return (rows, column) if len(rows) else None
+BY_POSITION = Clock("rows")
 
 
 class Taken(NamedTuple):
-    """What a run gives at the observation's times.
+    """What a run gives a fit.
 
     Attributes:
         values: `(T, d)`, NaN where it gives nothing.
-        is_invalid: `(T, d)`, where it holds NaN or Inf in place of a value.
-        is_after: `(T, d)`, where it had already ended.
+        is_invalid: `(d,)` whether a channel holds NaN or Inf in place of a value.
+        num_after: The measured values that come after it has ended.
+        is_padded: Whether it ended with rows of NaN.
         errors: `(d,)` of interpolating between its steps.
         is_rough: Whether it was interpolated through noise or jumps.
     """
 
     values: np.ndarray
     is_invalid: np.ndarray
-    is_after: np.ndarray
-    errors: np.ndarray
-    is_rough: bool
+    num_after: int = 0
+    is_padded: bool = False
+    errors: np.ndarray = np.zeros(1)
+    is_rough: bool = False
 
 
-@saved("Observation")
+@saved("Measurements")
 @dataclass(frozen=True)
 class Observation:
     """n independent trials of d channels, on the T times that any of them has.
@@ -123,11 +45,12 @@ class Observation:
     Attributes:
         values: `(n, T, d)`, NaN where nothing was measured.
         rows: `(n, T, d)` the row that each value had in the user's table, or -1.
-        times: `(T,)` in the vocabulary's unit.
-        positions: `(T,)` the row of a run that each time is laid on, unless that goes by time.
+        times: `(T,)` on the vocabulary's clock.
+        positions: `(T,)` the step of a run that each time is laid on, unless that goes by time.
         num_rows: If runs are plain vectors, their length: the rows of the user's table.
         stamp_place: If the times are uneven, the channel that holds them in a fit's arrays.
         stamps: `(T,)` what that channel holds.
+        units: By quantity, where they are stated.
     """
 
     vocabulary: Vocabulary
@@ -139,52 +62,138 @@ class Observation:
     num_rows: int = 0
     stamp_place: int | None = None
     stamps: np.ndarray | None = None
+    periods: Periods | None = None
+    units: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def clock(self) -> Clock:
+        return self.vocabulary.clock
 
     @property
     def is_measured(self) -> np.ndarray:
         return self.rows >= 0
 
-    def take(self, run: RawSeries, is_padded: bool = False, where: str = "the run") -> Taken:
-        """With `is_padded`, NaN at the end of a series means that it had ended."""
-        if self.num_rows and run.is_plain:
-            return self._take_vector(run.values, where)
-        frame = self.vocabulary.frame(run, where)
-        times = self.vocabulary.times(frame)
-        if self.positions is not None:
-            return self._take(frame, _positions_of(frame, times), self.positions, is_padded)
-        if times is None:
-            raise ValueError(f"{where} does not keep time as x_o and the other runs do.")
-        return self._take(frame, times, self.times, is_padded)
+    def read_run(self, run: Table, where: str) -> Labelled:
+        clock = self.clock if self.positions is None else BY_POSITION
+        return read([run], self.vocabulary, clock, where, is_run=True)
 
-    def arrange(self, other: RawSeries) -> list[np.ndarray] | None:
-        """Each trial of another observation as a fit's array. None if it is already one."""
-        if other.is_plain and self.num_rows and other.values.shape == (self.num_rows,):
-            return [self.stamped(self._take_vector(other.values, "x_o").values)]
-        if other.is_plain:
-            return None
-        frame = self.vocabulary.frame(other, "x_o")
-        return [
-            self._arrange(frame[rows]) for rows in self.vocabulary.trials(frame, self.channels)
-        ]
+    def take(
+        self, run: Table, where: str, is_padded: bool = False, is_strict: bool = True
+    ) -> Taken:
+        """With `is_padded`, NaN at the end of a run means that it had ended.
 
-    def _arrange(self, frame: Frame) -> np.ndarray:
-        times, wanted = self.vocabulary.times(frame), self.times
-        if times is None or (self.positions is not None and not np.isin(times, wanted).all()):
-            times, wanted = _positions_of(frame, times), np.arange(len(wanted), dtype=float)
-        if np.nanmax(times) > wanted[-1] + np.diff(wanted).min() / 2:
+        Unless `is_strict`, a run may lack channels and start late, and gives NaN there.
+        """
+        if self.num_rows and run.array is not None:
+            return self._take_vector(run.array, where)
+        labelled = self.read_run(run, where)
+        count = (
+            self._steps_with_values(run, labelled, where) if is_padded else len(labelled.times)
+        )
+        wanted = self.times if self.positions is None else self.positions
+        measured, values = self.is_measured.any(0), np.full(self.values.shape[1:], np.nan)
+        is_invalid, errors = np.zeros(len(self.channels), bool), np.zeros(len(self.channels))
+        num_after, is_rough, lookups = 0, False, dict[bytes, Lookup]()
+        for c, channel in enumerate(self.channels):
+            steps = np.flatnonzero(measured[:, c])
+            if not is_strict and channel.key not in labelled.places:
+                continue
+            times, series = self._series(labelled, channel, count, where)
+            if channel.entry is not None:
+                values[steps, c], is_invalid[c] = series[0], not np.isfinite(series[0])
+                continue
+            if self.periods is not None and (way := self.periods.ways[c]):
+                bounds = self.periods.bounds[:, steps, c]
+                found = over_periods(times, series, bounds, self.periods.closed, way)
+            else:
+                if (key := times.tobytes()) not in lookups:
+                    lookups[key] = Lookup.of(times, wanted)
+                lookup = Lookup(*(part[steps] for part in lookups[key]))
+                found = at_times(times, series, wanted[steps], lookup, may_interpolate=True)
+            if is_strict:
+                found = _as_measured(found, series, wanted[steps], channel, where)
+            values[steps, c], is_invalid[c] = found.values, found.is_invalid.any()
+            errors[c], is_rough = found.error, is_rough or found.is_rough
+            num_after += int(found.is_after.sum())
+        return Taken(
+            values, is_invalid, num_after, count < len(labelled.times), errors, is_rough
+        )
+
+    def arrange(self, other: Table) -> list[np.ndarray]:
+        """Each trial of another observation, as a fit's array."""
+        if other.array is not None and self.num_rows:
+            return [self.stamped(self._take_vector(other.array, "x_o").values)]
+        named = self.vocabulary.named(other, "x_o")
+        given = self.vocabulary.roles_of(named, "x_o").times("x_o")
+        clock, wanted = self.clock, self.times
+        if given is None or not self._shares_time(given):
+            clock, wanted = BY_POSITION, np.arange(len(wanted), dtype=float)
+        labelled = read([named], self.vocabulary, clock, "x_o", is_run=False)
+        last = labelled.times[(labelled.rows >= 0).any((0, 2))].max(initial=-np.inf)
+        if last > wanted[-1] + (np.diff(wanted).min() / 2 if len(wanted) > 1 else 0):
             raise ValueError(
                 "This x goes on after the observation that the fit was made for. Crop it, or "
                 "fit again with it as x_o: the same runs will serve."
             )
-        return self.stamped(
-            self._take(frame, times, wanted, True, may_interpolate=False).values
-        )
+        values = np.full((len(labelled.values), *self.values.shape[1:]), np.nan)
+        lookup = Lookup.of(labelled.times, wanted)
+        for c, channel in enumerate(self.channels):
+            places = self._places(labelled, channel, "x_o")
+            steps = np.flatnonzero(self.is_measured[..., c].any(0))
+            if channel.entry is not None:
+                values[:, steps, c] = labelled.values[:, :1, places[0]]
+            elif channel.repeat < len(places):
+                steps = steps[lookup.is_exact[steps]]
+                values[:, steps, c] = labelled.values[
+                    :, lookup.rows[steps], places[channel.repeat]
+                ]
+        return list(self.stamped(values))
 
     def stamped(self, values: np.ndarray) -> np.ndarray:
         """`(..., T, d)` with the stamps among the channels, if the times are uneven."""
         if self.stamp_place is None or self.stamps is None:
             return values
         return np.insert(values, self.stamp_place, self.stamps, -1)
+
+    def _shares_time(self, given: Times) -> bool:
+        """Where the runs state no time, an observation at other times goes by position too."""
+        if self.clock.unit == "rows" or given.is_numbers == self.clock.has_dates:
+            return False
+        counts = self.clock.count(given)
+        counts = counts[~np.isnan(counts)]
+        return self.positions is None or bool(len(counts) and np.isin(counts, self.times).all())
+
+    def _places(self, labelled: Labelled, channel: Channel, where: str) -> list[int]:
+        if channel.key not in labelled.places:
+            raise ValueError(f"{where} lacks the channel {channel.name!r}.")
+        ours, theirs = self.units.get(channel.quantity), labelled.units.get(channel.quantity)
+        refuse_other_unit(repr(channel.name), ours, theirs, where)
+        return labelled.places[channel.key]
+
+    def _series(
+        self, run: Labelled, channel: Channel, count: int, where: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Its times and values, in the first `count` steps. Repeats are dealt out in turn."""
+        places = np.array(self._places(run, channel, where))
+        numbers = (run.rows[0][:, places] >= 0).sum(1)
+        steps = np.flatnonzero(numbers[:count])
+        steps = steps if len(steps) else np.flatnonzero(numbers)
+        if not len(steps):
+            raise ValueError(f"{where} has no row with a time in {channel.name!r}.")
+        return run.times[steps], run.values[0, steps, places[channel.repeat % numbers[steps]]]
+
+    def _steps_with_values(self, run: Table, labelled: Labelled, where: str) -> int:
+        """Up to the last in which any column has one, measured or not."""
+        table = self.vocabulary.named(run, where)
+        keys = [table.get(name) for name in (*self.vocabulary.time, *self.vocabulary.series)]
+        columns = [c for c in table.fields if c.is_numeric and c.shape == (table.num_rows,)]
+        blank = np.isnan([one.numbers(where) for one in columns if one not in keys]).all(0)
+        has_value = ~np.isnan(labelled.values[0])
+        if np.ndim(blank):
+            has_value |= (labelled.rows[0] >= 0) & ~blank[
+                labelled.rows[0].clip(max=len(blank) - 1)
+            ]
+        return len(has_value) - int(has_value.any(1)[::-1].argmax())
 
     def _take_vector(self, vector: np.ndarray, where: str) -> Taken:
         if vector.size != self.num_rows or vector.size not in vector.shape:
@@ -193,92 +202,33 @@ class Observation:
                 f"{self.num_rows} rows of x_o, or a table with the same labels."
             )
         rows = self.rows.max(0)
-        values = np.where(rows >= 0, vector.ravel()[rows], np.nan)
-        never, errors = np.zeros(rows.shape, bool), np.zeros(rows.shape[1])
-        return Taken(values, (rows >= 0) & ~np.isfinite(values), never, errors, False)
-
-    def _take(
-        self,
-        frame: Frame,
-        times: np.ndarray,
-        wanted: np.ndarray,
-        is_padded: bool,
-        may_interpolate: bool = True,
-    ) -> Taken:
-        measured = np.asarray(self.is_measured.any(0))
-        values, errors = np.full(measured.shape, np.nan), np.zeros(len(self.channels))
-        is_invalid, is_after = np.zeros((2, *measured.shape), bool)
-        is_rough, shared = False, None
-        for c, channel in enumerate(self.channels):
-            if (found := self.vocabulary.find(frame, channel)) is None:
-                raise ValueError(f"{frame.where} lacks the channel {channel.name!r}.")
-            column = frame.column(found[1])
-            if found[0] is not None or shared is None:
-                rows = self._timed_rows(frame, times, found[0], is_padded)
-                lookup = Lookup.of(times[rows], wanted)
-                shared = (rows, lookup) if found[0] is None else shared
-            else:
-                rows, lookup = shared
-            own, series = times[rows], column[rows]
-            is_wanted = measured[:, c] & ~lookup.is_after
-            if may_interpolate and (is_wanted & lookup.is_before).any():
-                raise ValueError(
-                    f"x_o starts before {frame.where} does, in {channel.name!r}. Use the same "
-                    "origin and unit of time, crop x_o, or simulate its whole span."
-                )
-            is_exact = is_wanted & (lookup.number > 0)
-            values[is_exact, c] = series[lookup.first[is_exact]]
-            for step in np.flatnonzero(is_exact & (lookup.number > 1)):
-                same = series[lookup.first[step] :][: lookup.number[step]]
-                values[step, c] = same[in_no_order(same)[channel.repeat % len(same)]]
-            is_invalid[:, c] = is_exact & ~np.isfinite(values[:, c])
-            is_after[:, c] = measured[:, c] & lookup.is_after
-            between, known = is_wanted & ~is_exact, np.isfinite(series)
-            if may_interpolate and between.any():
-                sides = lookup.first[:, None] + [-1, 0]
-                is_invalid[:, c] |= between & ~known[sides.clip(0, len(rows) - 1)].all(1)
-                if known.any():
-                    guess = interpolate(own[known], series[known], wanted[between])
-                    # Noise cannot be interpolated, so a few absent steps stay gaps.
-                    if not guess.is_rough or between.sum() > is_exact.sum():
-                        values[between, c], errors[c] = guess.values, guess.error
-                        is_rough |= guess.is_rough
-            if may_interpolate and is_after[:, c].any() and is_wanted.sum() < 2:
-                # A series needs two values. Its length still shows that it had ended.
-                values[np.flatnonzero(measured[:, c])[:2], c] = series[-1]
-                is_invalid[np.flatnonzero(measured[:, c])[:2], c] = not known[-1]
-        return Taken(values, is_invalid, is_after, errors, is_rough)
-
-    def _timed_rows(
-        self, frame: Frame, times: np.ndarray, rows: np.ndarray | None, is_padded: bool
-    ) -> np.ndarray:
-        """The rows of a series in the order of time, without any padding."""
-        rows = np.arange(len(times)) if rows is None else rows
-        has_time = ~np.isnan(times[rows])
-        if is_padded or not has_time.all():
-            columns = [
-                frame.numbers[n] for n in frame.columns if n not in self.vocabulary.clocks
-            ]
-            has_value = ~np.isnan(np.array(columns).reshape(-1, len(times))[:, rows]).all(0)
-            if (has_value & ~has_time).any():
-                raise ValueError(
-                    f"The time of {frame.where} is missing in row(s) "
-                    f"{name_rows(has_value & ~has_time)}. Give each value a time."
-                )
-            last = times[rows][has_value].max(initial=-np.inf) if is_padded else np.inf
-            rows = rows[times[rows] <= last] if last > -np.inf else rows[has_time]
-        if not len(rows):
-            raise ValueError(f"{frame.where} has no row with a time.")
-        return rows[np.argsort(times[rows], kind="stable")]
+        values = np.where(rows >= 0, vector.ravel()[rows].astype(np.float64), np.nan)
+        return Taken(values, ((rows >= 0) & ~np.isfinite(values)).any(0))
 
 
-def _positions_of(frame: Frame, times: np.ndarray | None) -> np.ndarray:
-    """Each row's step from 0, for a table that is matched by position."""
-    if times is None and frame.dates is not None:
-        calendar = Calendar.of([np.unique(frame.dates, axis=1)])
-        times = calendar.steps(frame.dates)
-        if calendar.is_regular:
-            return times.round()  # Absent dates are gaps.
-    if times is None:
-        return np.arange(len(frame), dtype=float)
-    return np.where(np.isnan(times), np.nan, np.unique(times, return_inverse=True)[1])
+def _as_measured(
+    found: Sampled, series: np.ndarray, wanted: np.ndarray, channel: Channel, where: str
+) -> Sampled:
+    """Refuse a run that cannot give what was measured, however long it lasts."""
+    if found.is_before.any():
+        raise ValueError(
+            f"x_o starts before {where} does, in {channel.name!r}. Use the same origin and "
+            "unit of time, crop x_o, or simulate its whole span."
+        )
+    if np.isinf(wanted[-1]) and found.is_after[-1] and found.is_after.sum() == 1:
+        raise ValueError(
+            f"x_o has a steady state of {channel.name!r}, at the time inf, and {where} has none. "
+            "Have the simulator return a row with that time."
+        )
+    if found.is_after.any() and (~found.is_after).sum() < 2:
+        # A series needs two values. Its length still shows that it had ended.
+        found.values[:2], found.is_invalid[:2] = series[-1], not np.isfinite(series[-1])
+    return found
+
+
+def refuse_other_unit(what: str, ours: str | None, theirs: str | None, where: str) -> None:
+    if ours and theirs and ours != theirs:
+        raise ValueError(
+            f"The unit of {what} is {ours!r} in the observation and {theirs!r} in {where}. "
+            "Convert one of them, or spell both units alike."
+        )

@@ -4,184 +4,106 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbi_signature.data.arrays import name_rows
-from sbi_signature.data.calendar import Calendar
-from sbi_signature.data.clocks import Clock
-from sbi_signature.data.frame import Frame
-from sbi_signature.data.observation import Channel, Observation, Vocabulary
-from sbi_signature.data.resampling import in_no_order
-
-Cells = dict[tuple[int, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
-"""By trial and channel: the times, the values and their rows."""
+from sbi_signature.data.clock import finite, regular_step
+from sbi_signature.data.observation import Observation
+from sbi_signature.data.periods import find_periods, ways_of
+from sbi_signature.data.reading import Labelled
+from sbi_signature.data.refusals import Doubts
+from sbi_signature.data.table import Table
 
 
-def place(
-    trials: list[Frame],
-    run: Frame,
-    vocabulary: Vocabulary,
-    channels: list[Channel],
-    clock: Clock,
-    is_vector: bool,
-) -> tuple[Observation, str, str]:
-    """The observation, what was assumed of its times, and its span in words."""
-    is_long = is_vector or any(vocabulary.find(trials[0], c)[0] is not None for c in channels)  # type: ignore[index]
-    cells, every = _cells(trials, vocabulary, channels)
-    measured = np.unique(np.concatenate([times for times, _, _ in cells.values()]))
-    if len(measured) < 2:
+def placed(
+    x_o: Labelled, run: Labelled, trials: list[Table], doubts: Doubts
+) -> tuple[Observation, str]:
+    """On a grid of times that is laid on the runs, with what was assumed of it."""
+    guess, words, options = doubts.guess, doubts.words, doubts.options
+    is_series = np.array([one.entry is None for one in x_o.channels])
+    measured = x_o.times[(x_o.rows[..., is_series] >= 0).any((0, 2))]
+    if len(measured) == 1 and len(run.times) > 1 and not guess.is_shared:
         raise ValueError(
-            "x_o holds a series with fewer than 2 observed steps. Pass the whole series, "
-            "shaped like one simulation."
+            "x_o holds a series with fewer than 2 observed steps. Pass the whole series, shaped "
+            "like one simulation, or give both sides their times."
         )
-    theirs = vocabulary.times(run) if clock.is_shared else None
-    is_numbered = (
-        theirs is not None and not (clock.is_given or is_long) and clock.unit == "numbers"
+    measured = measured if len(measured) else x_o.times[:1]
+    times = measured if guess.is_shared else x_o.times[x_o.times <= measured[-1]]
+    grid, is_regular = (times, len(times) == 1) if guess.stamps else _grid(times)
+    sources = np.searchsorted(x_o.times, grid).clip(max=len(x_o.times) - 1)
+    is_kept = (x_o.times[sources] == grid)[:, None] & is_series
+    sources, is_kept[0] = np.where(is_series, sources[:, None], 0), is_kept[0] | ~is_series
+    values, rows = (
+        np.where(is_kept, np.take_along_axis(one, sources[None], 1), blank)
+        for one, blank in ((x_o.values, np.nan), (x_o.rows, -1))
     )
-    if theirs is not None and is_numbered and _are_numbered_alike(every, np.unique(theirs)):
-        theirs = None
-    times, is_regular = _grid(every if theirs is None else measured, measured[-1], clock)
-    observation = _filled(vocabulary, channels, cells, times, len(trials[0]) * is_vector)
-    assumed = ""
-    if theirs is None and not is_vector:
-        # A date that is absent is a gap, unless the run has one row for each that is there.
-        by_calendar = is_regular and clock.unit != "numbers" and len(run) != len(every)
-        positions = np.arange(len(times)) if by_calendar else np.searchsorted(every, times)
-        observation = replace(observation, positions=positions.astype(float))
-        assumed = _assumption(trials[0], run, vocabulary, every, int(positions[-1]) + 1)
+    rows = np.where(np.isnan(values), -1, rows)
+    num_rows = guess.x_o.num_rows * guess.is_vector
+    observation = Observation(
+        words, x_o.channels, values, rows, grid, None, num_rows, units=x_o.units
+    )
+    ways, assumed = ways_of(options.aggregate, x_o.channels), ""
+    if guess.is_shared:
+        given = [words.roles_of(words.named(one, "x_o"), "x_o").times("x_o") for one in trials]
+        if periods := find_periods(x_o, list(filter(None, given)), run, words.clock, ways):
+            bounds = np.take_along_axis(periods.bounds, sources[None], 1)
+            observation = replace(observation, periods=periods._replace(bounds=bounds))
+    elif any(ways):
+        raise ValueError(
+            "To aggregate, x_o and the runs must both state their times, as dates or as numbers."
+        )
+    elif not guess.is_vector:
+        positions, assumed = _positions(
+            grid, x_o.times, len(run.times), is_series.any(), doubts
+        )
+        observation = replace(observation, positions=positions)
     if not is_regular:
-        stamps, place = times, 0
-        if clock.unit != "numbers":
-            stamps = (times - times[0]) / np.median(np.diff(times))
-        elif clock.is_given and clock.names[0] in trials[0].columns:
-            place = min(trials[0].columns.index(clock.names[0]), len(observation.channels))
+        stamps, place = finite(grid), 0
+        fields = [one.name for one in guess.x_o.fields if one.kind == "numbers"]
+        if words.clock.unit != "numbers":
+            stamps = (stamps - stamps[0]) / np.median(np.diff(stamps))
+        elif guess.stamps in fields:
+            place = min(fields.index(guess.stamps), len(x_o.channels))
         observation = replace(observation, stamp_place=place, stamps=stamps)
-    return (
-        observation,
-        assumed,
-        " to ".join(in_words(t, clock.unit) for t in measured[[0, -1]]),
-    )
+    return observation, assumed
 
 
-def _cells(
-    trials: list[Frame], vocabulary: Vocabulary, channels: list[Channel]
-) -> tuple[Cells, np.ndarray]:
-    """Also the distinct times of all rows, with those that hold only gaps."""
-    cells: Cells = {}
-    every, count = [], 0
-    for frame in trials:
-        for own in vocabulary.trials(frame, channels):
-            trial = frame[own]
-            times = vocabulary.times(trial)
-            times = np.arange(len(trial), dtype=float) if times is None else times
-            every.append(times[~np.isnan(times)])
-            for c, channel in enumerate(channels):
-                if (found := vocabulary.find(trial, channel)) is not None:
-                    rows = np.arange(len(trial)) if found[0] is None else found[0]
-                    values = trial.column(found[1])
-                    rows = rows[~np.isnan(values[rows])]
-                    if np.isnan(times[rows]).any():
-                        lacking = name_rows(
-                            np.isin(np.arange(len(frame)), own[rows][np.isnan(times[rows])])
-                        )
-                        raise ValueError(
-                            f"x_o has no time in row(s) {lacking}. Give each value one."
-                        )
-                    cells[count, c] = times[rows], values[rows], own[rows]
-            count += 1
-    return cells, np.unique(np.concatenate(every))
-
-
-def _are_numbered_alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Equally many whole numbers at even steps, but not the same ones."""
-    return (
-        len(ours) == len(theirs)
-        and all(
-            (one == one.round()).all() and not np.diff(one, 2).any() for one in (ours, theirs)
-        )
-        and not np.array_equal(ours, theirs)
-    )
-
-
-def _grid(times: np.ndarray, last: float, clock: Clock) -> tuple[np.ndarray, bool]:
+def _grid(times: np.ndarray) -> tuple[np.ndarray, bool]:
     """Even steps if the times lie on some, and otherwise the times themselves."""
-    times = times[times <= last]
-    calendar = Calendar.of([times[None]])
-    if clock.is_given or not calendar.is_regular:
-        return times, False
-    steps = calendar.steps(times[None]).round().astype(int)
-    grid = calendar.origin + calendar.step * np.arange(steps[-1] + 1)
-    grid[steps] = times
-    return grid, True
+    ordinary = times[np.isfinite(times)]
+    if len(ordinary) < 2 or (step := regular_step([ordinary])) is None:
+        return times, len(ordinary) < 2
+    steps = ((ordinary - ordinary[0]) / step).round().astype(int)
+    grid = ordinary[0] + step * np.arange(steps[-1] + 1)
+    grid[steps] = ordinary
+    return np.r_[grid, times[len(ordinary) :]], True
 
 
-def _filled(
-    vocabulary: Vocabulary,
-    channels: list[Channel],
-    cells: Cells,
-    grid: np.ndarray,
-    num_rows: int,
-) -> Observation:
-    """A channel that was measured k times at once becomes k channels.
-
-    One never measured goes.
-    """
-    columns: dict[tuple[int, int], np.ndarray] = {}
-    num_trials = 1 + max(trial for trial, _ in cells)
-    for (trial, c), (times, values, rows) in cells.items():
-        order = in_no_order(values)
-        order = order[np.argsort(times[order], kind="stable")]
-        steps = np.searchsorted(grid, times[order])
-        repeats = np.arange(len(steps)) - np.searchsorted(steps, steps)
-        for repeat in np.unique(repeats).tolist():
-            column = columns.setdefault(
-                (c, repeat), np.full((2, num_trials, len(grid)), np.nan)
-            )
-            chosen = order[repeats == repeat]
-            column[:, trial, steps[repeats == repeat]] = values[chosen], rows[chosen]
-    keys = sorted(columns)
-    values, rows = np.stack([columns[key] for key in keys], -1)
-    named = [
-        channels[c]._replace(name=channels[c].name + f" ({k + 1})" * (k > 0), repeat=k)
-        for c, k in keys
-    ]
-    rows = np.nan_to_num(rows, nan=-1).astype(int)
-    return Observation(vocabulary, tuple(named), values, rows, grid, num_rows=num_rows)
-
-
-def _assumption(
-    x_o: Frame, run: Frame, vocabulary: Vocabulary, times: np.ndarray, count: int
-) -> str:
-    """What to say of a match by position."""
-    ours = times if vocabulary.unit == "numbers" else x_o.row_numbers
-    theirs = next(
-        (run.numbers[n] for n in vocabulary.clocks if n in run.numbers), run.row_numbers
+def _positions(
+    grid: np.ndarray, stated: np.ndarray, length: int, has_series: bool, doubts: Doubts
+) -> tuple[np.ndarray, str]:
+    """The step of a run for each time of the grid, where the two sides share no time."""
+    words, (even, is_regular) = doubts.words, _grid(stated)
+    # A time that is absent is a gap, unless the run has one row for each that is there.
+    by_calendar = is_regular and length != len(stated)
+    steps = even if by_calendar else stated
+    positions = np.searchsorted(steps, grid - 1e-3 * np.diff(steps).min(initial=1)).astype(
+        float
     )
-    if ours is not None and theirs is not None and len(ours) == len(theirs):
-        if np.array_equal(np.sort(ours), np.sort(theirs)):
-            return ""
-        return (
-            f"The rows of x_o are numbered {ours.min():g} to {ours.max():g}, and the "
-            f"simulations' {theirs.min():g} to {theirs.max():g}. They are equally many, so "
-            "they were matched by position. To match by the numbers, pass time_channel."
+    are_rows = words.clock.unit == "rows" or np.array_equal(even, np.arange(len(even)))
+    is_unclear = (len(steps) < length and not are_rows) or (
+        doubts.theirs.time and not is_regular
+    )
+    if is_unclear and not doubts.options.overruled:
+        theirs = "keep time in another way" if doubts.theirs.time else "state none"
+        raise ValueError(
+            f"x_o states its time in {doubts.ours.time[0].label}, in {len(stated)} rows, but the runs "
+            f"{theirs}, and have {length} steps. Have the simulator return the same kind of time, "
+            "in a column 'time' or as dates. If x_o holds the first steps of a run, pass "
+            f"{doubts.options.with_columns(time=[])}."
         )
-    if max(count, len(times)) >= len(run):
-        return ""
-    hint = ""
-    if ours is not None and (ours[0] not in (0, 1) or (np.diff(ours) != 1).any()):
-        first = ", ".join(f"{one:g}" for one in ours[:3])
-        hint = f", though its rows are labelled {first} and so on"
-    return (
-        f"x_o has {count} steps, and the longest simulation has {len(run)}. They share no "
-        f"time, so x_o was assumed to be their first {count} steps{hint}. The simulations "
-        "were cropped and masked to match it. If it starts later, or was sampled at "
-        "another rate, give both a column 'time'."
+    if len(steps) >= length or not has_series or "time" in doubts.options.columns:
+        return positions, ""
+    return positions, (
+        f"x_o has {len(steps)} steps, and the longest simulation has {length}. They share no "
+        f"time, so x_o was assumed to be their first {len(steps)} steps. The simulations were "
+        "cropped and masked to match it. If it starts later, or was sampled at another rate, "
+        "give both a column 'time'."
     )
-
-
-def in_words(time: float, unit: str) -> str:
-    if unit in ("numbers", "rows"):
-        return f"{'step ' * (unit == 'rows')}{time:g}"
-    if unit == "months":
-        return str(np.datetime64(int(time), "M"))
-    if abs(time) < 3e7:  # Within a year of 1970, so it is far likelier a duration.
-        return f"{time:g} s"
-    return str(np.datetime64(int(time), "s")).removesuffix("T00:00:00")

@@ -1,10 +1,9 @@
 """Say what was matched, and what about the match may mislead."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sbi_signature.data.matching import Match
+from sbi_signature.data.names import listed
 from sbi_signature.data.observation import Observation, Taken
 
 TOLERATED_ERROR = 0.25  # Of the noise. It then adds 3% to the total.
@@ -14,33 +13,50 @@ FIX = "Have the simulator return its output at the times of x_o."
 def matched_in_words(match: Match) -> str:
     observation = match.observation
     names = [channel.name for channel in observation.channels]
-    channels = _listed(names) if match.is_named else f"{len(names)} channel(s)"
+    channels = listed(names) if match.is_named else f"{len(names)} channel(s)"
     trials = f" in {len(observation.values)} trials" * (len(observation.values) > 1)
-    left_out = f" Left out of x_o: {_listed(match.left_out)}." * bool(match.left_out)
-    left_out += f" Empty in x_o: {_listed(match.empty)}." * bool(match.empty)
-    count = observation.is_measured.sum()
-    return f"Used {count} values of {channels}{trials}, from {match.span}.{left_out}"
+    span = f", from {span_of(observation)}" * (len(observation.times) > 1)
+    said = [f"Used {observation.is_measured.sum()} values of {channels}{trials}{span}."]
+    said += [f"Left out of x_o: {listed(match.left_out)}."] * bool(match.left_out)
+    said += [f"Empty in x_o: {listed(match.empty)}."] * bool(match.empty)
+    if match.is_named:
+        roles = "; ".join(f"{role} {listed(names)}" for role, names in match.roles.items())
+        said.append(f"Columns of x_o: {roles}.")
+    return " ".join([*said, *_first_periods(observation)])
+
+
+def span_of(observation: Observation) -> str:
+    measured = observation.times[observation.is_measured.any((0, 2))]
+    return " to ".join(map(observation.clock.in_words, measured[[0, -1]]))
+
+
+def _first_periods(observation: Observation) -> list[str]:
+    """So that a user whose stamps start their periods can see it."""
+    periods, said = observation.periods, dict[str, str]()
+    for c, way in enumerate(periods.ways if periods else ()):
+        if periods and way in ("sum", "mean"):
+            first = observation.is_measured[..., c].any(0).argmax()
+            start, end = map(observation.clock.in_words, periods.bounds[:, first, c])
+            starts = "from" if periods.closed in ("left", "both") else "after"
+            ends = "up to and including" if periods.closed in ("right", "both") else "before"
+            period = f"the {way} of a run's steps {starts} {start} and {ends} {end}"
+            said.setdefault(
+                period, f"The first value of {observation.channels[c].name!r} is {period}."
+            )
+    return list(said.values())[:3]
 
 
 def warnings_about(
     match: Match, runs: list[Taken], noise_sd: np.ndarray | None
 ) -> tuple[str, ...]:
     """`noise_sd` `(d,)` is the measurement's, if that is known."""
-    said = [
-        match.assumed,
-        _of_interpolation(match.observation, runs, noise_sd),
-        _of_unread_time(match, runs),
-    ]
+    said = [match.assumed, _of_interpolation(match.observation, runs, noise_sd)]
     if match.left_out:
         said.append(
-            f"The simulations have no {_listed(match.left_out)}, so that part of x_o is left "
+            f"The simulations have no {listed(match.left_out)}, so that part of x_o is left "
             "out. If it was to be used, give it the same name on both sides."
         )
     return tuple(filter(None, said))
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:6])) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
 def _of_interpolation(
@@ -75,24 +91,3 @@ def _roughness(observation: Observation) -> np.ndarray:
     return np.array(
         [np.median(np.abs(np.diff(c, 2))) / 1.65 if len(c) > 2 else np.inf for c in columns]
     )
-
-
-def _of_unread_time(match: Match, runs: list[Taken]) -> str:
-    """A channel that only rises, and is the same in every run, is a time by another name."""
-    observation = match.observation
-    for c, channel in enumerate(
-        observation.channels if observation.positions is not None else ()
-    ):
-        seen = observation.is_measured[0, :, c]
-        ours, theirs = (
-            observation.values[0, seen, c],
-            np.array([one.values[seen, c] for one in runs[:10]]),
-        )
-        is_clock = (theirs == theirs[0]).all() and (np.diff(theirs[0]) > 0).all()
-        if is_clock and len(runs) > 1 and not np.allclose(ours, theirs[0], 1e-4):
-            return (
-                f"The channel {channel.name!r} looks like time, and differs between x_o and "
-                "the simulations, whose rows were matched by position. If it is time, pass "
-                "it as time_channel."
-            )
-    return ""

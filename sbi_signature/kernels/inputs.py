@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_signature.data.reading import stack_series
+from sbi_signature.data.format import stack_series
 
 
 def finite_points(series: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -12,7 +12,7 @@ def finite_points(series: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 
     A step with NaN repeats the point before it, which leaves a signature unchanged.
     """
-    points = stack_series(series, name, np.float64)
+    points = stack_series(series, name)
     if np.isinf(points).any():
         raise ValueError(f"{name} holds Inf. Kernels need finite values, or NaN padding.")
     observed = ~np.isnan(points).any(2)

@@ -28,7 +28,7 @@ class TrainingSet:
         follows_prior: Whether theta was drawn from the prior. Only then may a recipe
             contrast simulations against `prior_draws`.
         scores: The map from theta to z.
-        clean: The series before any noise was added to them.
+        clean: The series before any noise was added, and at the times of every trial.
         noise: What was added to them.
         is_continuous: Whether a new series will have a theta that no run had. Only then
             must replicates be held out together.
@@ -75,7 +75,7 @@ class RatioModel(Protocol):
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitResult:
     """A model, with the held-out loss that chose it and the choices made.
 
     Attributes:
@@ -103,10 +103,14 @@ class Recipe(Protocol):
     def kernel(self) -> SignatureKernel | K2Kernel:
         """The kind of kernel, and the solver behind it."""
 
+    @property
+    def allows_emulator(self) -> bool:
+        """Whether an emulator may stand in for it, if the simulator is deterministic."""
+
     def prepared(self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]) -> "Recipe":
         """Refuse work beyond this recipe's limits, and `read` any observation it holds."""
 
-    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
+    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> FitResult:
         """Fit, drawing randomness from `rng` alone."""
 
 

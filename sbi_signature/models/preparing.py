@@ -10,7 +10,6 @@ from torch.distributions import Distribution
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.grid import choose_grid, on_grid
 from sbi_signature.data.theta import Names, label_parameters
-from sbi_signature.models.curve.choosing import as_deterministic, emulator_may_serve
 from sbi_signature.models.curve.comparison import Comparison
 from sbi_signature.models.curve.misfit import excess_misfit
 from sbi_signature.models.decisions import Decisions
@@ -29,10 +28,9 @@ from sbi_signature.noise.model import Noise
 from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.maps import NormalScores, standardising
 from sbi_signature.parameters.priors import finite_log_prob, snap
-from sbi_signature.runs.store import Selection
+from sbi_signature.runs.selection import Selection
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
-from sbi_signature.runtime.threads import single_threaded
 
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
 MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
@@ -51,7 +49,7 @@ class Observed:
         is_targeted: Whether any runs were chosen for it.
     """
 
-    x_o: Any = None
+    x_o: SeriesBatch | None = None
     noise: Any = None
     recent: np.ndarray | None = None
     measured: Measured | None = None
@@ -62,34 +60,10 @@ class Observed:
         return isinstance(self.noise, str) and self.noise == "auto"
 
 
-@single_threaded()
-def prepare_problem(
-    selection: Selection,
-    prior: Distribution | None,
-    recipe: Recipe,
-    seed: int,
-    observed: Observed | None = None,
-) -> Problem:
-    problem, observed = checked_problem(selection, prior, recipe, seed), observed or Observed()
-    comparison = comparison_of(problem, prior, observed)
-    found = comparison and as_deterministic(
-        problem, comparison, observed.is_targeted, observed.is_auto
-    )
-    return with_noise(*found) if found else stochastic_problem(problem, observed)
-
-
-def comparison_of(
-    problem: Problem, prior: Distribution | None, observed: Observed
-) -> Comparison | None:
-    """None if an emulator of the runs could not serve, whatever their own noise."""
-    if prior is None or observed.x_o is None or observed.noise is None:
-        return None
-    return compared(problem, prior, observed) if emulator_may_serve(problem) else None
-
-
 def compared(problem: Problem, prior: Distribution, observed: Observed) -> Comparison:
     noise = "infer" if isinstance(observed.noise, str | None) else observed.noise
-    x_o, transform = problem.read(observed.x_o), standardising(prior, problem.data.prior_draws)
+    x_o, transform = observed.x_o, standardising(prior, problem.data.prior_draws)
+    assert x_o is not None
     built = _built(noise, problem, observed)
     return Comparison.of(problem.data, problem.failed_theta, transform, built, x_o)
 
@@ -105,7 +79,11 @@ def stochastic_problem(problem: Problem, observed: Observed) -> Problem:
         problem.decided(are_identical=all_identical(problem.data.series)),
         observed.noise,
     )
-    x_o = None if observed.x_o is None or noise is None else problem.admit(observed.x_o)
+    x_o = (
+        None
+        if observed.x_o is None or noise is None
+        else problem.envelope.admit(observed.x_o, problem.format.label)
+    )
     if observed.is_auto:
         complaint = None if x_o is None else _unexplained(problem, x_o)
         noise = complaint and "infer"
@@ -126,7 +104,7 @@ def checked_problem(
     seed: int,
 ) -> Problem:
     """All valid runs, as the simulator gave them."""
-    theta, x, failed, rounds, _ = selection.runs
+    theta, x, failed, rounds = selection[:4]
     valid = theta[~failed].astype(np.float64)
     _check_design(valid, selection.parameter_names)
     draws, from_prior = valid, False
@@ -142,6 +120,9 @@ def checked_problem(
             f"needs at least {MIN_DISTINCT}. Spend more runs on new theta, and fewer on seeds."
         )
     series = selection.format.to_batch(x[~failed] if failed.any() else x)
+    clean = series
+    if selection.unmasked is not None:
+        clean = selection.format.to_batch(selection.unmasked[~failed])
     scores = NormalScores.of(draws)
     data = TrainingSet(
         valid,
@@ -149,7 +130,7 @@ def checked_problem(
         draws,
         from_prior and not failed.any(),
         scores,
-        series,
+        clean,
         None,
         is_continuous,
     )
@@ -202,7 +183,7 @@ def with_noise(problem: Problem, noise: Noise) -> Problem:
     """Each run gets a draw of it, as if that run had been measured."""
     data, rng = problem.data, np.random.default_rng([problem.seed, 1])
     order = shuffled_rows(data, rng)
-    noisy = noise.add_to(data.clean[order], rng)[np.argsort(order)]
+    noisy = noise.add_to(data.series[order], rng)[np.argsort(order)]
     is_inferred = any(block.is_inferred for block in noise.blocks)
     problem = problem.decided(noise="inferred" if is_inferred else "given")
     return replace(problem, data=replace(data, series=noisy, noise=noise, far=None))

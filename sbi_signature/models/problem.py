@@ -17,7 +17,7 @@ from sbi_signature.models.decisions import Decisions
 from sbi_signature.models.failures import FlatModel, with_failures
 from sbi_signature.models.focus import MAX_KEPT, FocusedModel, Region
 from sbi_signature.models.interface import (
-    Fit,
+    FitResult,
     Recipe,
     TrainingSet,
     shuffled_rows,
@@ -67,12 +67,12 @@ class Problem:
                 said.append(IGNORES_ORDER.format(", ".join(lost)))
         return said
 
-    def fit(self, progress: Progress, rows: Any = slice(None)) -> Fit:
+    def fit(self, progress: Progress, rows: Any = slice(None)) -> FitResult:
         """Fit to the valid simulations, or to some rows of them."""
         data, rng = self.data[rows], np.random.default_rng(self.seed)
         with single_threaded():
             if all_identical(data.clean):
-                fit = Fit(FlatModel(), 0.0, 0.0)
+                fit = FitResult(FlatModel(), 0.0, 0.0)
             else:
                 fit = self.recipe.fit(data, rng, progress)
             model = fit.model
@@ -88,7 +88,7 @@ class Problem:
         return replace(fit, model=model)
 
     @single_threaded()
-    def training_loss(self, fit: Fit) -> float:
+    def training_loss(self, fit: FitResult) -> float:
         """The held-out loss's counterpart, on a few of the runs that were fitted."""
         if fit.training_loss is not None:
             return fit.training_loss
@@ -98,13 +98,7 @@ class Problem:
         return float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(rows)))
 
     def read(self, x_o: Any) -> SeriesBatch:
-        return self.format.to_batch(self.arrays_of(x_o))
-
-    def arrays_of(self, x_o: Any) -> np.ndarray:
-        has_stamps = self.format.time_channel is not None
-        num_channels = self.data.series.values.shape[2] + has_stamps
-        shortest = int(self.data.series.lengths.min())
-        return self.format.read_observations(x_o, num_channels, shortest)
+        return self.format.to_batch(self.envelope.read(x_o, self.format))
 
     @cached_property
     def envelope(self) -> Envelope:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_signature.data.format import SeriesFormat
-from sbi_signature.data.matching import match
-from sbi_signature.data.reading import RawSeries
 from sbi_signature.data.scaling import spread_of
+from sbi_signature.data.selecting import ObservedPart
+from sbi_signature.data.table import Table
 from sbi_signature.noise.forms import (
     Form,
     LogNormal,
@@ -225,16 +224,13 @@ def _joined(blocks: list[Block]) -> Block:
     return Block(torch.cat([block.cells for block in blocks]), (law,))
 
 
-def refuse_early(noise: Any, x_o: list[RawSeries], options: SeriesFormat) -> None:
+def refuse_early(noise: Any, selector: ObservedPart) -> None:
     """Before any run, hold the noise against `x_o` as far as that can be read by itself."""
     if isinstance(noise, str | None):
         return
-    first = x_o[0]
-    if first.is_plain and first.values.ndim == 3:
-        first = first._replace(values=first.values[0])
-    try:
-        alone = match(x_o, first, options.time_channel, options.channels_first)
-    except (ValueError, TypeError):
-        return
-    with suppress(UnmatchedError):
-        build_noise(noise, Measured.of_match(alone))
+    first = selector.x_o[0]
+    if first.array is not None and first.array.ndim == 3:
+        first = Table(array=first.array[0])
+    if (alone := selector.learned([first]).match) is not None:
+        with suppress(UnmatchedError):
+            build_noise(noise, Measured.of_match(alone))

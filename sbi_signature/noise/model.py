@@ -124,14 +124,19 @@ class Noise:
         terms = [block.log_terms(codes, mean, height).logsumexp(2) for block in self.blocks]
         return torch.stack(terms).sum(0)
 
-    def log_posteriors(self, codes: Tensor, mean: Tensor, height: Tensor) -> list[Tensor]:
-        """Over each block's laws and sizes, at each of m outputs, given all trials."""
-        posteriors = []
+    def log_joints(self, codes: Tensor, mean: Tensor, height: Tensor) -> list[Tensor]:
+        """Of all trials and each of a block's laws and sizes, at each of m outputs."""
+        joints = []
         for block in self.blocks:
             prior = torch.cat([law.log_masses for law in block.laws])
-            terms = block.log_terms(codes, mean[None], height[None]) - prior
-            posteriors.append((terms.sum(0) + prior).log_softmax(1))
-        return posteriors
+            joints.append(
+                (block.log_terms(codes, mean[None], height[None]) - prior).sum(0) + prior
+            )
+        return joints
+
+    def log_posteriors(self, codes: Tensor, mean: Tensor, height: Tensor) -> list[Tensor]:
+        """Over each block's laws and sizes, at each of m outputs, given all trials."""
+        return [one.log_softmax(1) for one in self.log_joints(codes, mean, height)]
 
     def blurred(self, outputs: Tensor, means: Tensor, heights: Tensor) -> "Noise":
         """Allowing for an emulator, which foretold `means` of runs that it had not seen."""

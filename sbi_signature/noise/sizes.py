@@ -6,10 +6,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from sbi_signature.data.reading import to_array
-from sbi_signature.data.tables import columns_of
+from sbi_signature.data.arrays import to_array
+from sbi_signature.data.converting import columns_of
+from sbi_signature.data.names import folded
+from sbi_signature.data.roles import TIME_NAMES
+from sbi_signature.data.table import Column
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.seeding import seeded
@@ -30,21 +34,24 @@ class Bars:
         """A pandas object follows one as `x_o` by its index."""
         if isinstance(size, Bars):
             return size
-        if hasattr(size, "reindex_like") and hasattr(x_o, "iloc") and hasattr(size, "iloc"):
+        if all(isinstance(one, pd.Series | pd.DataFrame) for one in (size, x_o)):
             size = _reindexed(size, x_o.index)
-        columns = [c for c in columns_of(size) or () if not c.is_key and c.name is not None]
-        if numeric := [c for c in columns if np.asarray(c.values).dtype.kind in "fiu"]:
-            values = np.stack([np.asarray(c.values, float) for c in numeric], -1)
+        if numeric := _numeric_columns(size):
+            values = np.stack([one.numbers("") for one in numeric], -1)
             return cls(values, tuple(str(c.name) for c in numeric))
         values = to_array(size, "the error bars")
         # The columns of a plain array are those of x_o: all, or the ones that hold numbers.
-        theirs = [c for c in columns_of(x_o) or () if not c.is_key and c.name is not None]
-        numeric = [c for c in theirs if np.asarray(c.values).dtype.kind in "fiu"]
-        timeless = [c for c in numeric if str(c.name).lower() not in ("time", "step")]
+        numeric = _numeric_columns(x_o) if values.ndim == 2 else []
+        timeless = [c for c in numeric if folded(c.name) not in TIME_NAMES]
         for choice in (numeric, timeless):
             if values.ndim == 2 and values.shape[1] == len(choice) > 1:
                 return cls(values, tuple(str(c.name) for c in choice))
         return cls(values)
+
+
+def _numeric_columns(table: Any) -> list[Column]:
+    columns = columns_of(table) or ()
+    return [c for c in columns if c.is_numeric and not c.is_index and c.name is not None]
 
 
 def _reindexed(bars: Any, index: Any) -> Any:
@@ -74,7 +81,9 @@ def check_size(size: Any, name: str, may_be_zero: bool) -> None:
         return
     try:
         values = _draws(size) if is_distribution(size) else Bars.of(size).values
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
+        if np.ndim(size):
+            raise ValueError(str(error)) from error
         values = np.array(np.nan)
     if values.ndim == 2 and Bars.of(size).names:
         return  # A table may hold a time too. Its bars are checked once they are matched.

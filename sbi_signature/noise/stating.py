@@ -1,24 +1,27 @@
 """What the user said of the noise, checked, and dealt to the channels."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sbi_signature.data.calendar import DAY
 from sbi_signature.data.matching import Match
-from sbi_signature.data.observation import Channel
-from sbi_signature.data.tables import match_names
+from sbi_signature.data.names import find, match_names
+from sbi_signature.data.reading import Channel
+from sbi_signature.data.table import Table
 from sbi_signature.noise.forms import Form, Normal
 from sbi_signature.noise.sizes import Bars, check_size, is_distribution, is_unknown
+from sbi_signature.runtime.saving import parts_of_kind
 
 UNREADABLE = (
     'noise must be None, "auto", "infer", a standard deviation from 0 up, error bars in the '
     "shape of x_o, a form from sbi_signature.noise, or a list or dict of these by channel. "
-    "Got {!r}."
+    "Got {}."
 )
-DAYS_PER_UNIT = {"months": 30.44, "local seconds": 1 / DAY, "seconds": 1 / DAY}
 
 
 class UnmatchedError(ValueError):
@@ -55,15 +58,15 @@ class Measured(NamedTuple):
         return cls(
             one.values,
             np.arange(len(one.times), dtype=float) if one.stamps is None else one.stamps,
-            one.times * DAYS_PER_UNIT.get(words.unit, 1),
+            one.clock.in_days(one.times),
             one.rows,
             match.num_rows,
             one.channels,
             match.is_named,
             words.channels_first,
-            has_dates=words.unit in DAYS_PER_UNIT,
+            has_dates=one.clock.has_dates,
             orders=words.orders,
-            spare=frozenset({*words.orders[0], *words.clocks, *match.left_out}),
+            spare=frozenset({*chain(*words.orders), *words.time, *match.left_out}),
         )
 
     @classmethod
@@ -90,8 +93,15 @@ class Measured(NamedTuple):
         values = bars.values
         if not values.ndim:
             return np.full(rows.shape, float(values))
-        if bars.names and quantity in bars.names:
-            values = values[:, bars.names.index(quantity)]
+        if (entry := self.channels[c].entry) is not None and values.ndim == 1:
+            if len(values) != sum(one.quantity == quantity for one in self.channels):
+                raise UnmatchedError(
+                    f"{quantity!r} is no series, so give its noise by name, as one size or one for "
+                    "each of its entries."
+                )
+            return np.full(rows.shape, values[entry])
+        if bars.names and (name := find(quantity, bars.names)):
+            values = values[:, bars.names.index(name)]
         elif bars.names and len(bars.names) > 1:
             raise UnmatchedError(
                 f"The error bars have the columns {list(bars.names)}, and none for "
@@ -129,7 +139,7 @@ def check_noise(noise: Any, x_o: Any = None) -> Any:
     """The same noise, with any error bars in the order of the rows of `x_o`."""
     if noise is None or (isinstance(noise, str) and noise in ("auto", "infer")):
         return noise
-    is_column = hasattr(noise, "iloc") and noise.ndim == 1
+    is_column = isinstance(noise, pd.Series)
     if is_column and len(noise) and all(isinstance(label, str) for label in noise.index):
         noise = noise if noise.index.equals(getattr(x_o, "index", None)) else noise.to_dict()
     if isinstance(noise, Mapping):
@@ -151,9 +161,20 @@ def _checked(noise: Any, x_o: Any) -> Any:
     try:
         check_size(noise := 0 if noise is None else noise, "It", may_be_zero=True)
     except ValueError as error:
-        reason = f" {error}" if "negative" in str(error) else ""
-        raise ValueError(UNREADABLE.format(noise) + reason) from None
+        reason = f" {error}" if "negative" in str(error) or error.__cause__ else ""
+        raise ValueError(UNREADABLE.format(reprlib.repr(noise)) + reason) from None
     return Normal(noise) if is_distribution(noise) else Bars.of(noise, x_o)
+
+
+def bar_columns(noise: Any, x_o: Table) -> tuple[str, ...]:
+    """The columns of `x_o` that `check_noise` found among the error bars."""
+    arrays = [one.values for one in parts_of_kind(noise, Bars) if one.values.ndim in (1, 2)]
+    columns = [column for one in arrays for column in one.reshape(len(one), -1).T]
+    return tuple(
+        str(one.name)
+        for one in x_o.fields
+        if one.is_numeric and any(np.array_equal(one.numbers(""), c, True) for c in columns)
+    )
 
 
 def by_channel(noise: Any, measured: Measured) -> list[Form | str]:
@@ -195,10 +216,13 @@ def _keys(noise: dict[Any, Any], measured: Measured) -> list[Any]:
             "noise is given by name, but the series have no names. Pass a list."
         )
     keys = [
-        next((k for k in (_first_name(c), *c.labels, c.quantity) if k in noise), c.name)
+        next(
+            filter(None, (find(k, noise) for k in (_first_name(c), *c.labels, c.quantity))),
+            c.name,
+        )
         for c in measured.channels
     ]
-    given = [key for key in noise if key not in measured.spare - {*keys}]
+    given = [key for key in noise if key in keys or not find(key, measured.spare)]
     try:
         match_names(given, list(dict.fromkeys(keys)), "noise", "channel")
     except ValueError as error:

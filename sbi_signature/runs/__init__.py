@@ -1,1 +1,1 @@
-"""The runs that a trainer holds."""
+"""One store of the runs, the folder that keeps them, and the workers that make them."""

@@ -7,84 +7,34 @@ version and parameters, so no file depends on another. docs/calibrate.md has the
 import io
 import json
 import os
-import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sbi_signature.data.reading import Extra, RawSeries
 from sbi_signature.data.theta import Names
 from sbi_signature.runs.locks import Locks
+from sbi_signature.runs.record import Record
 from sbi_signature.runtime.files import write_atomically
-from sbi_signature.runtime.saving import saved
+from sbi_signature.runtime.saving import from_tree, opener_of, to_tree
 
-FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 2
-HEADER_FIELDS = (
-    *("key", "round", "proposal", "target", "seed", "num_known", "batch", "error"),
-    *("cause", "is_valid", "options", "simulator"),  # Since version 2.
-    "fingerprint",
-)
-TRACEBACK_OUTLINE = r'^  (File ".*", line \d+, in .*)$|^([\w.]+(?:Error|Exit|Expired))\b'
-
-
-@saved("Record")
-@dataclass(frozen=True)
-class Record:
-    """A proposed run, or with `series` a finished one.
-
-    Attributes:
-        key: Unique, and the file's name. A result's begins with its proposal's.
-        proposal: The key of the proposal that a result answers, if any.
-        target: The digest of the observation that theta was chosen for, if any.
-        seed: For the simulator.
-        belief: `(3, P)` the 5%, 50% and 95% quantiles of the posterior that chose theta.
-        num_known: The finished runs behind that posterior.
-        batch: Shared by the theta that were proposed together.
-        error: Where a failed run failed, or what else is known of it. It holds no secret.
-        box: `(2, P)` the bounds of the prior that theta was to fill, if it was.
-        cause: Why the run failed, in a few words.
-        is_valid: Whether the call that stored or read it could use it. None if unknown.
-        options: Those for reading series, of the call that stored it.
-        simulator: What stood for its simulator in earlier releases.
-        fingerprint: Of the simulator that made it, if known.
-    """
-
-    key: str
-    theta: np.ndarray
-    round: int = 0
-    proposal: str = ""
-    target: str = ""
-    seed: int = 0
-    belief: np.ndarray | None = None
-    num_known: int = 0
-    batch: str = ""
-    series: RawSeries | None = None
-    error: str = ""
-    box: np.ndarray | None = None
-    cause: str = ""
-    is_valid: bool | None = None
-    options: str = ""
-    simulator: str = ""
-    fingerprint: str = ""
-
-    def __post_init__(self) -> None:
-        """Earlier releases stored whole tracebacks, whose messages may hold a secret."""
-        if "Traceback (most recent call last)" in self.error:
-            kept = re.findall(TRACEBACK_OUTLINE, self.error, re.MULTILINE)
-            object.__setattr__(self, "error", "\n".join(map("".join, kept)))
-
-    @property
-    def has_data(self) -> bool:
-        return self.series is not None and self.series.has_data
+FORMAT_NAME, FORMAT_VERSION = "sbi_signature runs", 3
+ARRAYS = "theta", "belief", "box"
+HEADER_FIELDS = [one.name for one in fields(Record) if one.name not in (*ARRAYS, "series")]
 
 
 class RunsFolder:
-    """Several processes may read it and add to it at once."""
+    """Several processes may read it and add to it at once.
 
-    def __init__(self, path: str | os.PathLike[str], size: int, names: Names) -> None:
+    With `must_exist` it was in use before, so it has moved if it is not there.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], size: int, names: Names, must_exist: bool = False
+    ) -> None:
+        self.must_exist = must_exist
         self.path, self.size, self.names = Path(path).expanduser().absolute(), size, names
         self.locks = Locks(self.path / "locks")
         self.seen: set[str] = set()
@@ -93,6 +43,16 @@ class RunsFolder:
             raise ValueError(
                 f"runs={os.fspath(path)!r} is a file. Expected a folder, or a new name."
             )
+
+    @property
+    def has_moved(self) -> bool:
+        return self.must_exist and not self.path.exists()
+
+    def moved_message(self) -> str:
+        return (
+            f"The folder {self.path} has moved or is gone. This trainer still holds its runs, but "
+            "saves no new ones. Move the folder back, or build a trainer with runs= its new path."
+        )
 
     def file_of(self, record: Record) -> Path:
         kind = "proposed" if record.series is None else "results"
@@ -103,18 +63,21 @@ class RunsFolder:
         return self.path / "failures" / f"{result.key}.txt"
 
     def write(self, record: Record) -> None:
-        header = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "parameters": self.names}
+        header: dict[str, Any] = {
+            "format": FORMAT_NAME,
+            "version": FORMAT_VERSION,
+            "parameters": self.names,
+        }
         header |= {name: getattr(record, name) for name in HEADER_FIELDS}
-        arrays = {"theta": record.theta, "belief": record.belief, "box": record.box}
-        if (series := record.series) is not None:
-            header |= {"channels": series.names, "date_column": series.date_column}
-            header["title"] = series.title
-            header["extras"] = [[one.name, one.is_key, one.place] for one in series.extras]
-            arrays |= {"x": series.values, "times": series.times}
-            arrays |= {f"extra {i}": one.values for i, one in enumerate(series.extras)}
+        arrays = {name: a for name in ARRAYS if (a := getattr(record, name)) is not None}
+
+        def put(array: np.ndarray) -> str:
+            arrays[name := f"x {len(arrays)}"] = array
+            return name
+
+        header["series"] = to_tree(record.series, put)
         path, data = self.file_of(record), io.BytesIO()
-        kept: dict[str, Any] = {name: a for name, a in arrays.items() if a is not None}
-        np.savez(data, header=np.array(json.dumps(header | {"arrays": list(kept)})), **kept)
+        np.savez(data, header=np.array(json.dumps(header | {"arrays": list(arrays)})), **arrays)
         was_known = self._listed.get(path.parent.name) == _changed_at(path.parent)
         self._write(path, data.getvalue())
         self.seen.add(str(path))
@@ -158,12 +121,22 @@ class RunsFolder:
         nothing as it grows, but may miss a file until the next full listing.
         """
         records, listed = {}, {}
-        for kind in ("proposed", "results"):
-            listed[kind] = _changed_at(self.path / kind)
-            if not (trust_clock and listed[kind] == self._listed.get(kind)):
-                for path in sorted((self.path / kind).glob("[!.]*.npz")):
-                    if str(path) not in self.seen:
-                        records[str(path)] = self._read(path)
+        try:
+            for kind in ("proposed", "results"):
+                listed[kind] = _changed_at(self.path / kind)
+                if listed[kind] and not (
+                    trust_clock and listed[kind] == self._listed.get(kind)
+                ):
+                    # `glob` would take a folder that it may not read for an empty one.
+                    for path in sorted((self.path / kind).iterdir()):
+                        if path.match("[!.]*.npz") and str(path) not in self.seen:
+                            records[str(path)] = self._read(path)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot read {error.filename}: {error.strerror}. Keep it, since it may be whole. "
+                "Get permission to read it, or mend the disk, and call again",
+            ) from error
         self.seen.update(records)  # Only now: a refused file must be refused again.
         self._listed = listed
         return [record for record in records.values() if record is not None]
@@ -173,7 +146,11 @@ class RunsFolder:
 
     def _read(self, path: Path) -> Record | None:
         try:
-            header, record = _parse(path)
+            content = path.read_bytes()
+        except FileNotFoundError:  # Another process has just made that run pending again.
+            return None
+        try:
+            header, record = _parse(path, content)
         except Exception as error:  # zipfile, zlib and NumPy each fail in several ways.
             warnings.warn(
                 f"{path} is damaged ({error!r}) and is left out. No other run is lost. "
@@ -218,9 +195,9 @@ def _changed_at(folder: Path) -> int:
     return folder.stat().st_mtime_ns if folder.exists() else 0
 
 
-def _parse(path: Path) -> tuple[dict[str, Any], Record | None]:
+def _parse(path: Path, content: bytes) -> tuple[dict[str, Any], Record | None]:
     """The header, and the record unless its version is too new."""
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         if member := archive.zip.testzip():
             raise ValueError(f"the checksum of {member} is wrong")
         arrays = dict(archive)
@@ -229,16 +206,11 @@ def _parse(path: Path) -> tuple[dict[str, Any], Record | None]:
         return header, None
     if not set(header.get("arrays", ())) <= set(arrays) or "parameters" not in header:
         raise ValueError("a part is missing")
-    fields = {name: header[name] for name in HEADER_FIELDS if name in header}
-    fields |= {name: arrays.get(name) for name in ("belief", "box")}
-    if path.parent.name == "results":
-        channels = None if header["channels"] is None else tuple(header["channels"])
-        times, place = arrays.get("times"), header["date_column"]
-        extras = tuple(
-            Extra(name, arrays[f"extra {i}"], *rest)
-            for i, (name, *rest) in enumerate(header.get("extras", ()))
-        )
-        fields["series"] = RawSeries(
-            arrays["x"], channels, times, place, extras, header.get("title")
-        )
-    return header, Record(theta=arrays["theta"], **fields)
+    labels = {name: header[name] for name in HEADER_FIELDS if name in header}
+    if header["version"] == FORMAT_VERSION:
+        labels["series"] = from_tree(header["series"], arrays.__getitem__)
+    elif "x" in arrays:
+        labels["series"] = opener_of("runs folder 2")(header, arrays)
+    if (labels.get("series") is None) == (path.parent.name == "results"):
+        raise ValueError("its series is missing, or it is in the wrong folder")
+    return header, Record(**labels, **{name: arrays.get(name) for name in ARRAYS})  # type: ignore[arg-type]

@@ -1,12 +1,16 @@
-"""Tell which proposal a returning theta answers, though a text file may have rounded it."""
+"""Tell which proposal a returning run answers, and whether it has come back before."""
 
 import warnings
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from sbi_signature.runs.folder import Record
+from sbi_signature.data.arrays import digest
+from sbi_signature.runs.record import Record
+from sbi_signature.runtime.warning import warn_user
 
 SIX_DECIMALS = 6e-7
 TOO_FEW_DIGITS = (
@@ -20,7 +24,10 @@ def are_alike_in_six_digits(theta: np.ndarray) -> bool:
 
 
 class ProposalMatcher:
-    """It takes in only what is new, so a match costs little however many runs there are."""
+    """A text file may have rounded theta.
+
+    It takes in only what is new, so a match costs little however many runs there are.
+    """
 
     def __init__(self) -> None:
         self.keys: list[str] = []
@@ -64,3 +71,59 @@ class ProposalMatcher:
 
 def _latest(records: dict[str, Record], num_known: int) -> list[Record]:
     return list(islice(reversed(records.values()), len(records) - num_known))[::-1]
+
+
+class Repeats:
+    """Tell a run that is sent again from a replicate that came out the same.
+
+    Equal runs within one batch are all replicates. A run that equals a stored one is sent again,
+    unless other theta give that outcome too, and its batch has plainly run known theta anew.
+    """
+
+    def __init__(self, results: Iterable[Record] = ()) -> None:
+        self.outcomes: dict[str, Counter[str]] = defaultdict(Counter)  # By `_source`.
+        self.sources: dict[str, set[str]] = defaultdict(set)  # By outcome.
+        for result in results:
+            self.add(result)
+
+    def add(self, result: Record) -> None:
+        if not result.key.startswith("!"):
+            self.outcomes[_source(result)][result.table.digest] += 1
+            self.sources[result.table.digest].add(_source(result))
+
+    def new_among(
+        self, runs: list[Record], proposals: list[Record | None]
+    ) -> dict[int, Record]:
+        """By their rows, those that are new, under keys that any process would give them."""
+        runs = [
+            replace(run, key=f"given-{digest(run.theta, run.table.packed())}")
+            if proposal is None
+            else replace(proposal.answered(run.table), theta=run.theta)
+            for run, proposal in zip(runs, proposals, strict=True)
+        ]
+        sent: dict[str, Counter[str]] = defaultdict(Counter)
+        for run in runs:
+            sent[_source(run)][run.table.digest] += 1
+        is_rerun = any(
+            new - self.outcomes[s] and self.outcomes[s] - new for s, new in sent.items()
+        )
+        found, counts, num_unsure = {}, Counter[str](), 0
+        for row, run in enumerate(runs):
+            counts[run.key] += 1
+            stored, number = self.outcomes[_source(run)][run.table.digest], counts[run.key]
+            is_common = len(self.sources[run.table.digest]) > 1
+            number += stored * (is_rerun and is_common)
+            if number > stored:
+                suffix = f"-{number}" * (number > 1 or not run.proposal)
+                found[row] = replace(run, key=run.key + suffix)
+            num_unsure += number <= stored and is_common
+        if num_unsure == len(runs) == 1:
+            warn_user(
+                "This run equals a stored one at the same theta, and counts once. Other theta "
+                "give that outcome too, so it may be a replicate: append replicates together."
+            )
+        return found
+
+
+def _source(result: Record) -> str:
+    return result.proposal or digest(result.theta)

@@ -1,255 +1,254 @@
-"""The simulations that a trainer holds, round by round."""
+"""Every run that was proposed or came back, as it was returned. None is ever altered."""
 
-from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sbi_signature.data.format import SeriesFormat
-from sbi_signature.data.reading import FAILED, RawSeries, in_steps, only_series, read_many
-from sbi_signature.data.theta import Names, pair_runs, read_theta
-from sbi_signature.runtime.limits import check_size
-from sbi_signature.runtime.saving import saved
+from sbi_signature.data.observation import Taken
+from sbi_signature.data.selecting import UNREADABLE, NoSimulationsError, ObservedPart, Selector
+from sbi_signature.data.table import Table
+from sbi_signature.data.theta import Names
+from sbi_signature.data.verdicts import Fault, Unusable, Verdict, refuse_faults
+from sbi_signature.runs.folder import RunsFolder
+from sbi_signature.runs.proposals import ProposalMatcher, Repeats
+from sbi_signature.runs.record import Record
+from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size
+from sbi_signature.runtime.warning import warn_user
+
+UNUSABLE = "returned what cannot be used"
 
 
-class Simulations(NamedTuple):
-    """theta `(N, P)`, x `(N, T, d)` padded with NaN, and two labels for each run.
-
-    `key` names a run that the ledger tracks. Those are ordered by it, not by arrival.
-    """
-
-    theta: np.ndarray
-    x: np.ndarray
-    failed: np.ndarray
-    rounds: np.ndarray
-    key: str = ""
-
-
-@saved("Run")
-class Run(NamedTuple):
-    """One run as it was returned. `key` is as in `Simulations`."""
-
-    theta: np.ndarray
-    series: RawSeries
-    round: int
-    key: str
-
-
-class Selection(NamedTuple):
-    """The runs as a fit sees them.
+class RunStore:
+    """A result goes into memory first, and then into any folder.
 
     Attributes:
-        runs: `failed` also marks those that ended early, if they serve as evidence alone.
-        matched: A sentence on what was used of an observation, if one selected from them.
+        selector: Says what a fit sees of a run. `verdicts` holds that for each result.
+        unsaved: The keys of the results that a full disk has refused so far.
+        fresh: The keys of the results that came to this store, and not from its folder.
     """
 
-    runs: Simulations
-    format: SeriesFormat
-    x_shape: tuple[int, ...]
-    parameter_names: Names
-    matched: str = ""
-    warnings: tuple[str, ...] = ()
-
-
-class Tally(NamedTuple):
-    """Running totals. The steps and channels are 0 until a run has returned a series."""
-
-    num_runs: int = 0
-    num_valid: int = 0
-    last_round: int = 0
-    min_steps: int = 0
-    max_steps: int = 0
-    num_channels: int = 0
-
-    def plus(self, batch: Simulations) -> "Tally":
-        steps, channels = batch.x.shape[1:] if batch.x.size else (0, 0)
-        return Tally(
-            self.num_runs + len(batch.theta),
-            self.num_valid + int((~batch.failed).sum()),
-            max(self.last_round, int(batch.rounds[0])),
-            min(filter(None, (self.min_steps, steps)), default=0),
-            max(self.max_steps, steps),
-            self.num_channels or channels,
-        )
-
-
-@dataclass
-class SimulationStore:
-    """Whole runs, for a trainer with no observation. A refused batch changes nothing."""
-
-    format: SeriesFormat
-    batches: list[Simulations] = field(default_factory=list)
-    has_channel_axis: bool = True
-    parameter_names: Names = None
-
-    @cached_property
-    def tally(self) -> Tally:
-        """Kept up by `add`, since the ledger adds thousands of batches of one run."""
-        return reduce(Tally.plus, self.batches, Tally())
-
-    @property
-    def last_round(self) -> int:
-        return self.tally.last_round
+    def __init__(
+        self,
+        selector: Selector,
+        parameter_names: Names = None,
+        proposals: Iterable[Record] = (),
+        results: Iterable[Record] = (),
+    ) -> None:
+        self.selector, self.parameter_names = selector, parameter_names
+        self.folder: RunsFolder | None = None
+        self.proposals = {one.key: one for one in proposals}
+        self.results: dict[str, Record] = {}
+        self.verdicts: dict[str, Verdict] = {}
+        self.unsaved: list[str] = []
+        self.fresh: set[str] = set()
+        self.num_valid = self.last_round = self._longest = 0
+        self._matcher, self._repeats = ProposalMatcher(), Repeats()
+        results = list(results)
+        self._keep(results, *self._judged([one.table for one in results]))
 
     @property
     def num_runs(self) -> int:
-        return self.tally.num_runs
-
-    @property
-    def num_valid(self) -> int:
-        return self.tally.num_valid
+        return len(self.results)
 
     @property
     def num_parameters(self) -> int | None:
-        return self.batches[0].theta.shape[1] if self.batches else None
+        return next((len(one.theta) for one in self.results.values()), None)
 
-    def remove(self, keys: set[str]) -> None:
-        self.batches = [batch for batch in self.batches if batch.key not in keys]
-        self.tally = reduce(Tally.plus, self.batches, Tally())
+    @property
+    def pending(self) -> list[Record]:
+        answered = {result.proposal for result in self.results.values()}
+        return [self.proposals[key] for key in sorted(self.proposals.keys() - answered)]
 
-    def learn_from(self, series: list[RawSeries]) -> None:
-        """Take the names and the calendar from runs that are about to be added one by one."""
-        tables = []
-        for one in series if not self.num_valid else ():
-            with suppress(ValueError, TypeError):  # It is refused when its turn comes.
-                tables += [] if one.is_plain else in_steps(one, "x")[:1]
-        if tables:
-            self.format = self.format.learned_from(tables, is_first=True)
+    def is_valid(self, key: str) -> bool:
+        """Until `x_o` has been matched, any run with numbers may be."""
+        return not isinstance(self.verdicts[key], Fault | Unusable)
 
-    def check(
-        self, theta: np.ndarray, series: list[RawSeries], exclude: bool
-    ) -> tuple[SeriesFormat, np.ndarray, np.ndarray]:
-        """The format after these series, the series padded, and which of them failed."""
-        so_far, series = self.tally, _in_steps(series)
-        series_format = self.format.learned_from(series, is_first=not so_far.num_channels)
-        padded, failed = series_format.read_simulations(series, exclude)
-        count, steps, channels = padded.shape
-        if padded.size and so_far.num_channels not in (0, channels):
-            raise ValueError(
-                f"x has {channels} channel(s), but the earlier simulations have "
-                f"{so_far.num_channels}. Append the same channels each time."
-            )
-        steps, channels = max(steps, so_far.max_steps), max(channels, so_far.num_channels)
-        check_size((so_far.num_runs + count, steps, channels), theta.shape[1])
-        return series_format, padded, failed
-
-    def add(
-        self,
-        theta: np.ndarray,
-        series: list[RawSeries],
-        exclude: bool,
-        round_: int,
-        key: str = "",
-    ) -> None:
-        series_format, padded, failed = self.check(theta, series, exclude)
-        if padded.size:
-            if not self.tally.num_channels:
-                self.has_channel_axis = series[int(failed.argmin())].values.ndim == 2
-            self.format = series_format
-        batch = Simulations(theta, padded, failed, np.full(len(theta), round_), key)
-        self.tally = self.tally.plus(batch)
-        self.batches.append(batch)
-
-    def since(self, first_round: int) -> Simulations:
-        batches = [batch for batch in self.batches if batch.rounds[0] >= first_round]
-        if not batches:
+    def since(self, first_round: int = 0) -> list[Record]:
+        """By their keys, so that the order in which they ended decides nothing."""
+        found = [one for _, one in sorted(self.results.items()) if one.round >= first_round]
+        if not found:
             raise NoSimulationsError(
                 "No simulations found. Call .append_simulations(theta, x) first."
             )
-        theta, x, failed, rounds, _ = zip(
-            *sorted(batches, key=lambda batch: batch.key), strict=True
-        )
-        padded = x[0]
-        if len(x) > 1:
-            shape = sum(map(len, x)), *np.max([part.shape[1:] for part in x], 0)
-            padded, row = np.full(shape, np.nan, np.result_type(*{part.dtype for part in x})), 0
-            for part in x:
-                padded[row : row + len(part), : part.shape[1], : part.shape[2]] = part
-                row += len(part)
-        return Simulations(
-            np.vstack(theta), padded, np.concatenate(failed), np.concatenate(rounds)
-        )
+        return found
 
-    def design(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every theta, and which of them failed."""
-        batches = sorted(self.batches, key=lambda batch: batch.key)
-        return np.vstack([b.theta for b in batches]), np.concatenate(
-            [b.failed for b in batches]
-        )
+    def design(self) -> np.ndarray:
+        return np.array([one.theta for one in self.since()])
 
-    def selection(self, first_round: int) -> Selection:
-        runs = self.since(first_round)
-        return Selection(
-            runs, self.format, self.as_given(runs.x).shape[1:], self.parameter_names
-        )
+    def failure_of(self, result: Record) -> tuple[str, str]:
+        """Why a run failed, in a few words, and what else is known of it."""
+        if isinstance(verdict := self.verdicts[result.key], Unusable):
+            return UNUSABLE, verdict.reason
+        cause = "raised an error" if result.error else "returned None, NaN or Inf"
+        return result.cause or cause, result.error
 
-    def as_appended(self, first_round: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The valid runs' theta, series and rounds."""
-        theta, x, failed, rounds, _ = self.since(first_round)
-        return theta[~failed], self.as_given(x)[~failed], rounds[~failed]
+    def lock(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
+        folder = self._writable_folder()
+        return nullcontext(True) if folder is None else folder.locks.hold(name, wait)
 
-    def returned(self) -> tuple[SeriesFormat, list[Run]]:
-        """The runs as near to how they came as can be told, and the options that read them."""
-        time_channel = None if self.format.calendar else self.format.time_channel
-        options = SeriesFormat(
-            time_channel, self.format.allow_missing, self.format.channels_first
-        )
-        return options, [
-            Run(theta, FAILED if failed else self._as_returned(x), int(round_), batch.key)
-            for batch in self.batches
-            for theta, x, failed, round_ in zip(*batch[:4], strict=True)
+    def keep_in(self, folder: RunsFolder) -> None:
+        """Write all that there is to a new folder, and all that comes later."""
+        for record in (*self.proposals.values(), *self.results.values()):
+            folder.write(record)
+        self.folder = folder
+
+    def sync(self, trust_clock: bool = False) -> None:
+        """Take in what others have added to the folder, and write what it still lacks."""
+        if self.folder is None or self.folder.has_moved:
+            return
+        with suppress(OSError):  # That was reported when the write first failed.
+            self._save()
+        records = self.folder.read_new(trust_clock)
+        # A copy of a file, as a sync client leaves it, has the key of the original.
+        results = {r.key: r for r in records if r.series and r.key not in self.results}
+        try:
+            selector, verdicts = self._judged([one.table for one in results.values()])
+            self._check_readable(list(results.values()), verdicts)
+        except ValueError:
+            self.folder.read_again()  # They must be refused again.
+            raise
+        self.proposals |= {one.key: one for one in records if one.series is None}
+        self._keep(list(results.values()), selector, verdicts)
+        self._warn_of_unusable(results)
+
+    def propose(self, records: list[Record]) -> None:
+        folder = self._writable_folder()
+        for record in records:
+            if folder is not None:
+                folder.write(record)
+            self.proposals[record.key] = record
+
+    def finish(self, proposal: Record, table: Table, **labels: Any) -> Record:
+        """Keep the result of a proposal that this process ran, even one past our limits."""
+        result = replace(proposal.answered(table), **labels)
+        if result.key not in self.results:
+            self._accept([result], *self._judged([table]))
+        return self.results[result.key]
+
+    def append(
+        self, theta: np.ndarray, tables: list[Table], exclude: bool, round_: int
+    ) -> None:
+        """Keep runs that were made elsewhere. A batch that is refused changes nothing."""
+        self.sync(trust_clock=True)
+        selector, verdicts = self._judged(tables, is_strict=True)
+        selector.check_batch(tables, verdicts)
+        if not exclude:
+            refuse_faults(verdicts)
+        shapes = [one.values.shape for one in verdicts if isinstance(one, Taken)]
+        steps, channels = np.max([(self._longest, 0), *shapes], 0).tolist()
+        check_size((self.num_runs + len(tables), steps, channels), theta.shape[1])
+        results = [
+            Record(f"!{place:07d}", row, round_, num_known=self.num_runs, series=table)
+            for place, (row, table) in enumerate(zip(theta, tables, strict=True), self.num_runs)
         ]
+        rows: Iterable[int] = range(len(results))
+        if self.folder is not None or self.proposals:
+            proposals = self._matcher.match(theta, self.proposals, self.results)
+            named = self._repeats.new_among(results, list(proposals))
+            rows, results = named.keys(), list(named.values())
+        self._accept(results, selector, [verdicts[row] for row in rows])
 
-    def _as_returned(self, x: np.ndarray) -> RawSeries:
-        names, calendar = self.format.names, self.format.calendar
-        rows, x = np.flatnonzero(~np.isnan(x).all(1)), x.astype(np.float64)
-        if calendar is not None:
-            steps, values = (
-                (rows, x[rows]) if calendar.is_regular else (x[rows, 0], x[rows, 1:])
+    def forget(self, failures: list[Record]) -> None:
+        """Make these runs pending again. They must be this call's own, and hold no data."""
+        for result in failures:
+            if self.folder is not None:
+                self.folder.remove(result)
+            del self.results[result.key], self.verdicts[result.key]
+        self.unsaved = [key for key in self.unsaved if key in self.results]
+        self._matcher, self._repeats = ProposalMatcher(), Repeats(self.results.values())
+
+    @property
+    def _options(self) -> str:
+        """What decides, apart from the observation's own content, whether a run can be read."""
+        given, has_x_o = self.selector.options, isinstance(self.selector, ObservedPart)
+        parts = [given.time_channel, given.allow_missing, given.channels_first, has_x_o]
+        return " ".join(map(str, parts + [given.columns] * bool(given.columns)))
+
+    def _judged(
+        self, tables: list[Table], is_strict: bool = False
+    ) -> tuple[Selector, list[Verdict]]:
+        """The selector after it has seen these runs, and what it makes of each."""
+        selector = self.selector.learned(tables)
+        if is_strict:
+            return selector, [
+                selector.take(t, f"Series {i} of x") for i, t in enumerate(tables)
+            ]
+        return selector, [judged(selector, one) for one in tables]
+
+    def _keep(self, results: list[Record], selector: Selector, verdicts: list[Verdict]) -> None:
+        if not selector.reads_like(self.selector):
+            self.verdicts = {key: judged(selector, r.table) for key, r in self.results.items()}
+            self.num_valid = sum(map(self.is_valid, self.results))
+        self.selector = selector
+        for result, verdict in zip(results, verdicts, strict=True):
+            self.results[result.key], self.verdicts[result.key] = result, verdict
+            self.num_valid += self.is_valid(result.key)
+            self.last_round = max(self.last_round, result.round)
+            if isinstance(verdict, Taken):
+                self._longest = max(self._longest, len(verdict.values))
+            self._repeats.add(result)
+
+    def _accept(
+        self, results: list[Record], selector: Selector, verdicts: list[Verdict]
+    ) -> None:
+        """Each notes whether it could be used, so that other options cannot fail it unseen."""
+        results = [
+            replace(
+                one, options=self._options, is_valid=None if v is None else isinstance(v, Taken)
             )
-            return RawSeries(values, names, calendar.times_of(steps))
-        x = x[: rows[-1] + 1]
-        return RawSeries(x, names) if names else RawSeries(self.as_given(x[None])[0])
+            for one, v in zip(results, verdicts, strict=True)
+        ]
+        self._keep(results, selector, verdicts)
+        self.fresh.update(one.key for one in results)
+        if self.folder is not None:
+            self.unsaved += [one.key for one in results]
+            self._save()
+        self._warn_of_unusable(one.key for one in results)
 
-    def as_given(self, x: np.ndarray) -> np.ndarray:
-        """Put `(N, T, d)` back into the layout in which the user appended it."""
-        if not self.has_channel_axis:
-            return x[..., 0]
-        return x.swapaxes(1, 2) if self.format.channels_first else x
+    def _save(self) -> None:
+        while self.unsaved and (folder := self._writable_folder()):
+            folder.write(self.results[self.unsaved[0]])
+            del self.unsaved[0]
+
+    def _writable_folder(self) -> RunsFolder | None:
+        if self.folder is not None and self.folder.has_moved:
+            warn_user(self.folder.moved_message())
+            return None
+        return self.folder
+
+    def _warn_of_unusable(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            if isinstance(verdict := self.verdicts[key], Unusable):
+                warn_user(
+                    f"Run {key} counts as failed, since it cannot be used: {verdict.reason}"
+                )
+
+    def _check_readable(self, stored: list[Record], verdicts: list[Verdict]) -> None:
+        """Refuse options under which good runs would count as failed.
+
+        Version 1 did not note which were good, so there it takes many, all unreadable.
+        """
+        lost: dict[bool | None, list[Fault | Unusable]] = {True: [], None: [], False: []}
+        for one, verdict in zip(stored, verdicts, strict=True):
+            is_changed = one.table.has_data and one.options != self._options
+            if is_changed and isinstance(verdict, Fault | Unusable):
+                lost[one.is_valid].append(verdict)
+        count = sum(one.table.has_data for one in stored)
+        is_hopeless = not self.num_valid and len(lost[None]) == count >= MIN_SIMULATIONS
+        if (faults := lost[True] or lost[None] * is_hopeless) and self.folder is not None:
+            raise ValueError(
+                f"{len(faults)} of the series in {self.folder.path} cannot be read with these "
+                "options. They are kept. Pass the options and any x_o that they were made with, "
+                f"or use another folder. The first was refused as follows.\n\n{faults[0].reason}"
+            )
 
 
-def _in_steps(series: list[RawSeries]) -> list[RawSeries]:
-    names = (f"series {row} of x" for row in range(len(series)))
-    return [
-        only_series(in_steps(one, name), name) for one, name in zip(series, names, strict=True)
-    ]
-
-
-class NoSimulationsError(RuntimeError, ValueError):
-    """sbi raises RuntimeError here, and this package refuses input with ValueError."""
-
-
-def read_runs(
-    theta: Any, x: Any, names: Names, size: int | None, channels_first: bool
-) -> tuple[np.ndarray, Names, list[RawSeries]]:
-    """Theta, its names, and the series of each row."""
-    theta, names, labels = read_theta(theta, names, size)
-    shape = tuple(getattr(x, "shape", ()))
-    if len(shape) in (2, 3) and not hasattr(x, "columns"):  # Before a huge array is copied.
-        steps, channels = (*shape, 1)[1:3]
-        if channels_first and len(shape) == 3:
-            steps, channels = channels, steps
-        check_size((shape[0], steps, channels), theta.shape[1])
-    series, runs = read_many(x, "x")
-    if len(series) != len(theta):
-        raise ValueError(
-            f"theta has {len(theta)} rows but x has {len(series)} series. Expected "
-            "one series for each row of theta, along the first axis of x."
-        )
-    return (
-        theta,
-        names,
-        series if runs is None else [series[i] for i in pair_runs(labels, runs)],
-    )
+def judged(selector: Selector, table: Table) -> Verdict:
+    """A run that is stored already, or has been paid for, is never refused."""
+    try:
+        return selector.take(table, "the run")
+    except UNREADABLE as error:
+        return Unusable(str(error))

@@ -7,14 +7,14 @@ of it is. A field that is added later needs a default.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
 import torch
 
 Class = TypeVar("Class", bound=type)
 
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, Any] = {}
 _LAYOUTS: dict[type, tuple[str, list[str]]] = {}
 
 
@@ -33,6 +33,39 @@ def saved(tag: str, *, leave_out: tuple[str, ...] = ()) -> Callable[[Class], Cla
         return kind
 
     return register
+
+
+def opens(tag: str) -> Callable[[Any], Any]:
+    """Let a function turn what an earlier release saved under `tag` into today's form."""
+
+    def register(function: Any) -> Any:
+        _CLASSES[tag] = function
+        return function
+
+    return register
+
+
+def opener_of(tag: str) -> Callable[..., Any]:
+    return _CLASSES[tag]
+
+
+class PicklesByName:
+    """Its pickles name only `restore` and its class's name, so that its module is free to move."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("sbi_signature."):
+            _CLASSES[f"class {cls.__name__}"] = lambda: cls.__new__(cls)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if not type(self).__module__.startswith("sbi_signature."):  # A user's own subclass.
+            return super().__reduce_ex__(protocol)
+        return restore, (f"class {type(self).__name__}",), self.__getstate__()
+
+
+def restore(tag: str, *arguments: Any) -> Any:
+    """Pickles name this function, so it must stay importable from here."""
+    return _CLASSES[tag](*arguments)
 
 
 def tags() -> dict[str, type]:

@@ -9,45 +9,37 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
+from sbi_signature.data.selecting import ObservedPart, Selector, WholeRuns
 from sbi_signature.models.interface import Recipe
 from sbi_signature.models.paper.recipe import PaperRecipe
 from sbi_signature.models.pool.recipe import DefaultRecipe
 from sbi_signature.models.ratio.summaries import Summaries
 from sbi_signature.runs.folder import RunsFolder
-from sbi_signature.runs.ledger import Ledger
-from sbi_signature.runs.selecting import SelectingStore
-from sbi_signature.runs.store import Simulations, SimulationStore
-from sbi_signature.runtime.saving import from_tree, to_tree
+from sbi_signature.runs.store import RunStore
+from sbi_signature.runtime.saving import from_tree, opener_of, to_tree
+from sbi_signature.runtime.warning import warn_user
 
 if TYPE_CHECKING:
     from sbi_signature.study.study import Study
 
-VERSION = 1
+VERSION = 2
 PAPER_OPTIONS = ("x_o", "num_negatives", "num_components", "num_trials")
+PLAIN = ("prior", "noise", "seed", "first_round", "observed_like")
 
 
 def state_of(study: "Study") -> dict[str, Any]:
-    ledger, store = study.ledger, study.store
-    content = {
-        "prior": study.prior,
+    store, selector = study.store, study.store.selector
+    content = {key: getattr(study, key) for key in PLAIN} | {
         "recipe": recipe_state(study.recipe),
+        "options": selector.options,
         "x_o": study.x_o,
-        "noise": study.noise,
-        "seed": study.seed,
-        "first_round": study.first_round,
-        "observed_like": study.observed_like,
+        "whole": (selector.format, selector.shape) if isinstance(selector, WholeRuns) else None,
         "parameter_names": store.parameter_names,
-        "format": store.format,
-        "proposals": list(ledger.proposals.values()),
-        "results": list(ledger.results.values()),
-        "unsaved": ledger.unsaved,
-        "folder": ledger.folder and str(ledger.folder.path),
+        "proposals": list(store.proposals.values()),
+        "results": list(store.results.values()),
+        "unsaved": store.unsaved,
+        "folder": store.folder and str(store.folder.path),
     }
-    if isinstance(store, SelectingStore):
-        content["runs"] = store.runs
-    else:
-        content["batches"] = [tuple(batch) for batch in store.batches]
-        content["has_channel_axis"] = store.has_channel_axis
     return {"version": VERSION, "content": to_tree(content)}
 
 
@@ -59,24 +51,23 @@ def fields_of(state: dict[str, Any]) -> dict[str, Any]:
             f"up to {VERSION}. Upgrade sbi_signature."
         )
     content = from_tree(state["content"])
+    if state["version"] < VERSION:
+        content = opener_of("study 1")(content)
+    selector: Selector = ObservedPart(content["options"], content["x_o"])
+    if content["x_o"] is None:
+        selector = WholeRuns(content["options"], *content["whole"])
     names = content["parameter_names"]
-    store: SimulationStore | SelectingStore
-    if content["x_o"] is not None:
-        store = SelectingStore(content["format"], content["x_o"], content["runs"], names)
-    else:
-        batches = [Simulations(*one) for one in content["batches"]]
-        store = SimulationStore(content["format"], batches, content["has_channel_axis"], names)
-    ledger = Ledger(store, unsaved=content["unsaved"])
-    ledger.proposals = {one.key: one for one in content["proposals"]}
-    ledger.results = {one.key: one for one in content["results"]}
+    store = RunStore(selector, names, content["proposals"], content["results"])
+    store.unsaved = content["unsaved"]
     if content["folder"]:
-        ledger.folder = RunsFolder(
-            content["folder"], content["prior"].event_shape.numel(), names
-        )
-    plain = ("prior", "noise", "seed", "first_round", "observed_like")
-    return {key: content[key] for key in plain} | {
+        is_in_use = bool(store.proposals) or store.num_runs > len(store.unsaved)
+        size = content["prior"].event_shape.numel()
+        store.folder = RunsFolder(content["folder"], size, names, is_in_use)
+        if store.folder.has_moved:
+            warn_user(store.folder.moved_message())
+    return {key: content[key] for key in PLAIN} | {
         "recipe": _recipe(**content["recipe"]),
-        "ledger": ledger,
+        "store": store,
     }
 
 

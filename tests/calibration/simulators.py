@@ -11,7 +11,7 @@ import psutil
 from scipy import stats
 
 from sbi_signature import calibrate
-from sbi_signature.runs.folder import Record
+from sbi_signature.runs.record import Record
 from sbi_signature.runs.workers.pool import Simulator, Workers
 
 PRIOR = {"start": stats.uniform(-2, 4), "end": stats.uniform(-2, 4)}

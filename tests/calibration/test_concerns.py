@@ -12,8 +12,8 @@ from scipy import stats
 from simulators import DESIGN, PRIOR, X_O, line, run
 
 from benchmarks.helpers.deterministic import DETERMINISTIC
-from sbi_signature.calibration.edges import pushed_bounds
 from sbi_signature.parameters.priors import prepare_prior
+from sbi_signature.study.checks.edges import pushed_bounds
 
 
 def clean(theta):

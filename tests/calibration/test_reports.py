@@ -17,7 +17,7 @@ from scipy import stats
 from simulators import DESIGN, STEPS, X_O, outcomes, run
 
 from sbi_signature.calibration.summary import Interval, Summary
-from sbi_signature.runs.folder import Record
+from sbi_signature.runs.record import Record
 from sbi_signature.runtime.files import write_atomically
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only", "ignore:unfinished")

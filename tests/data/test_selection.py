@@ -25,14 +25,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:Only")
 def selection(x_o, *runs, **options):
     inference = SignatuRE(PRIOR, x_o=x_o, **options)
     inference.append_simulations(np.linspace(1, 2, len(runs)), list(runs))
-    return study_of(inference).selection(0, None)[0]
+    return study_of(inference).setting().selection
 
 
 def check(x_o, run, expected, **options):
     """The run gives `expected`, as does `x_o` itself, which these tests cut from the run."""
     found = selection(x_o, run, **options)
-    observed = found.format.read_observations(x_o, found.runs.x.shape[2])
-    for array in (found.runs.x, observed):
+    observed = found.format.read_observations(x_o, found.x.shape[2])
+    for array in (found.x, observed):
         values = found.format.to_batch(array).values[0]
         np.testing.assert_allclose(values[~np.isnan(values)], np.ravel(expected), rtol=1e-6)
     return found
@@ -89,7 +89,7 @@ def test_numbered_rows_go_by_position_if_equally_many():
 
 def test_without_a_shared_time_it_says_what_it_assumed():
     found = selection(WIDE[10::2], WIDE.to_numpy())
-    np.testing.assert_array_equal(found.runs.x[0], WIDE[:5])
+    np.testing.assert_array_equal(found.x[0], WIDE[:5])
     assert "first 5 steps, though its rows are labelled 10, 12, 14" in found.warnings[0]
     assert not check(WIDE.set_axis(DAYS).drop(DAYS[3]), WIDE, WIDE.drop(3)).warnings
     runs = [(k * WIDE).assign(day=STEPS) for k in (1, 2)]
@@ -106,7 +106,7 @@ def solved(times, noise=0.0):
 def test_a_solvers_own_steps_are_interpolated_and_their_number_is_no_evidence():
     x_o, grids = solved(np.linspace(0.1, 3.9, 9)), [np.linspace(0, 2, n) ** 2 for n in (25, 90)]
     found = selection(x_o, *map(solved, grids), time_channel=0, noise=0.01)
-    np.testing.assert_allclose(found.runs.x, [x_o, x_o], atol=1e-4)
+    np.testing.assert_allclose(found.x, [x_o, x_o], atol=1e-4)
     assert not found.warnings
 
 
@@ -126,8 +126,8 @@ def test_a_run_that_ends_early_is_valid_whichever_comes_first(order):
     inference = SignatuRE(PRIOR, x_o=STEPS[:12])
     for level, steps in [(1.1, 1), (1.2, 7), (1.3, 20)][::order]:
         inference.append_simulations([level], [STEPS[:steps]])
-    found = study_of(inference).selection(0, None)[0]
-    assert found.format.to_batch(found.runs.x).lengths[::order].tolist() == [2, 7, 12]
+    found = study_of(inference).setting().selection
+    assert found.format.to_batch(found.x).lengths[::order].tolist() == [2, 7, 12]
 
 
 def test_that_a_run_ended_before_the_data_is_evidence():
@@ -207,7 +207,7 @@ def test_noise_may_have_entries_for_columns_that_are_not_measured():
     for noise in ({"b": 0.2, "a": 0.1, "time": 0}, [0.1, 0.2, 0], 0.2):
         inference = SignatuRE(PRIOR, x_o=run[["time", "b"]], noise=noise)
         study = study_of(inference.append_simulations([1], [run]))
-        assert build_noise(study.noise, study.selection(0, None)[1]).usual_sd() == [0.2]
+        assert build_noise(study.noise, study.setting().observed.measured).usual_sd() == [0.2]
 
 
 def melted(table):

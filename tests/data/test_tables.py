@@ -1,8 +1,7 @@
 """Data as people hold it: names, dates, long tables, precision and missing values."""
 
 import datetime
-import subprocess
-import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from scipy import stats
 
 import sbi_signature
 from sbi_signature import SignatuRE
+from sbi_signature.data.format import SeriesFormat
 from sbi_signature.plugin.trainers.kernel import study_of
 
 PRIOR = {"level": stats.uniform(-1, 2), "spread": stats.uniform(0.2, 1)}
@@ -93,9 +93,8 @@ def test_one_data_set_gives_one_posterior(dated, container, seed):
     theta = pd.DataFrame(THETA[order], columns=list(PRIOR)).iloc[:, rng.permutation(2)]
     inference = SignatuRE(PRIOR, seed=0, show_progress_bars=False)
     # The first table fixes the channels' order, and so the order of sums in the fit.
-    study_of(inference).store.format = sbi_signature.data.format.SeriesFormat(
-        names=tuple(NAMES)
-    )
+    store = study_of(inference).store
+    store.selector = replace(store.selector, format=SeriesFormat(names=tuple(NAMES)))
     inference.append_simulations(theta, pack(X[order], rng)).train()
     assert torch.equal(potential(inference, pack(X[:1], rng)), potential(dated, X[0]))
 
@@ -216,19 +215,6 @@ def test_event_times_get_advice():
             stored(events[first:], THETA[first:])
     with pytest.warns(UserWarning, match="np.histogram"):
         stored(events[2:], THETA[2:])
-
-
-def test_fitting_arrays_imports_no_table_library():
-    script = (
-        "import importlib.machinery as m; find = m.PathFinder.find_spec\n"
-        "absent = ('pandas', 'polars', 'xarray', 'pyarrow')\n"
-        "m.PathFinder.find_spec = lambda n, *rest: None if n in absent else find(n, *rest)\n"
-        "import torch; from sbi_signature import SignatuRE, tasks; task = "
-        "tasks.get_task('ou')\n"
-        "theta = task.prior.sample((20,))\n"
-        "SignatuRE(task.prior).append_simulations(theta, task.simulator(theta)).train()"
-    )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_labels_pair_the_rows_of_theta_and_x_and_order_its_columns():

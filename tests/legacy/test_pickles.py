@@ -54,7 +54,7 @@ def test_released_plugins_open():
 def test_an_estimators_pickle_names_no_internal_class(ou_estimator):
     data = pickle.dumps(ou_estimator)
     words = {value for _, value, _ in pickletools.genops(data) if isinstance(value, str)}
-    assert words == {"sbi_signature.plugin.estimators.ratio", "unpickle"}
+    assert words == {"sbi_signature.runtime.saving", "restore", "unpickle"}
     theta, x = THETA[:1], OU.observation
     assert torch.equal(pickle.loads(data)(theta, x), ou_estimator(theta, x))
 
@@ -75,7 +75,7 @@ def test_a_trainers_pickle_names_no_part_of_its_study(ou_inference):
     data = pickle.dumps(ou_inference)
     words = {value for _, value, _ in pickletools.genops(data) if isinstance(value, str)}
     folders = {word.split(".")[1] for word in words if word.startswith("sbi_signature.")}
-    assert folders <= {"trainers", "study", "estimators", "posteriors"}
+    assert folders == {"runtime"}
     assert torch.equal(
         pickle.loads(data).get_simulations()[1], ou_inference.get_simulations()[1]
     )

@@ -23,10 +23,10 @@ CORRELATION = np.exp(-np.abs(np.subtract.outer(TIMES, TIMES)) / 2)
 def log_density(noise, x_o, run):
     """Of `x_o` if `run` were the output, by the same route as a fit's."""
     study = study_of(SignatuRE(PRIOR, x_o=x_o, noise=noise).append_simulations([1.5], [run]))
-    selection, measured = study.selection(0, None)
+    selection, measured = study.setting().selection, study.setting().observed.measured
     built, options = build_noise(study.noise, measured), selection.format
-    observed = options.to_batch(options.read_observations(x_o, selection.runs.x.shape[2]))
-    output = built.encode(options.to_batch(selection.runs.x.astype(float)))[:, 1:]
+    observed = options.to_batch(options.read_observations(x_o, selection.x.shape[2]))
+    output = built.encode(options.to_batch(selection.x.astype(float)))[:, 1:]
     return float(built.log_likelihood(built.encode(observed), output.nan_to_num()[None]).sum())
 
 
@@ -135,7 +135,7 @@ def test_draws_follow_the_density(name):
     """Under the right law, the mean score at the true output is zero, and nowhere else."""
     study = study_of(SignatuRE(PRIOR, x_o=timed(X), noise=FORMS[name][0]))
     study.append([1.5], [timed(MEAN)], False, 0)
-    noise = build_noise(study.noise, study.selection(0, None)[1])
+    noise = build_noise(study.noise, study.setting().observed.measured)
     stamped = np.tile(np.c_[noise.grid, MEAN], (60_000, 1, 1))
     series = SeriesFormat(0).to_batch(stamped)
     codes = noise.encode(noise.add_to(series, np.random.default_rng(0)))

@@ -68,8 +68,8 @@ def test_version_2_files_still_give_their_values(name):
     torch.testing.assert_close(
         torch.stack([estimator(theta, x), trials]), recorded[name], atol=0.02, rtol=1e-3
     )
-    assert "too high" in estimator.caveats.about(
-        1000 * x[:1].abs() + 50, estimator.embedding_net_x
+    assert "too high" in estimator.fitted.complaint(
+        estimator.fitted.read(1000 * x[:1].abs() + 50)
     )
 
 

@@ -65,12 +65,12 @@ def test_any_flipped_bit_costs_at_most_its_own_run_and_changes_no_value(tmp_path
         file.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            study_of(inference).ledger.folder.read_again()
-            records = study_of(inference).ledger.folder.read_new()[2:]
+            study_of(inference).store.folder.read_again()
+            records = study_of(inference).store.folder.read_new()[2:]
         assert len(records) + sum(file.name in str(one.message) for one in caught) == 2
         for row, record in enumerate(records):
             assert (record.theta == theta[row].numpy()).all() and (
-                record.series.values == x[row]
+                record.series.array == x[row]
             ).all()
         lost += len(records) == 1
     assert lost > 100
@@ -80,7 +80,7 @@ def test_adding_a_result_lists_no_folder_unless_another_process_wrote(tmp_path):
     inference, other = SignatuRE(PRIOR, runs=tmp_path), SignatuRE(PRIOR, runs=tmp_path)
     theta = other.propose(4)
     inference.append_simulations(theta[:1], [X_O])
-    with mock.patch("pathlib.Path.glob", side_effect=AssertionError):
+    with mock.patch("pathlib.Path.iterdir", side_effect=AssertionError):
         inference.append_simulations(theta[1:3], [X_O, X_O])
     assert torch.equal(other.pending, theta[3:])
 
@@ -150,5 +150,5 @@ def test_a_version_2_folder_opens_whole(tmp_path):
     for ours, name in zip(inference.get_simulations(), ("theta", "x", "is_first"), strict=True):
         np.testing.assert_array_equal(ours, recorded[name])
     np.testing.assert_array_equal(inference.pending, recorded["pending"])
-    causes = {one.cause for one in study_of(inference).ledger.results.values()}
+    causes = {one.cause for one in study_of(inference).store.results.values()}
     assert causes == {"", "raised FloatingPointError", "returned None, NaN or Inf"}

@@ -164,7 +164,7 @@ def test_a_version_1_folder_opens_whole(tmp_path):
     np.testing.assert_array_equal(inference.pending, recorded["pending"])
     assert [
         "ZeroDivisionError" in one.error
-        for one in study_of(inference).ledger.results.values()
+        for one in study_of(inference).store.results.values()
         if one.error
     ] == [True]
 
@@ -239,7 +239,7 @@ def test_hangs_crashes_and_kills_of_the_caller_lose_and_repeat_no_finished_run(t
     before, calls = contents(runs), np.loadtxt(log, int)
     assert have_ended(calls[:, 1])  # Its workers went with it, the one that hangs too.
     finished = {
-        one.seed for one in study_of(SignatuRE(PRIOR, runs=runs)).ledger.results.values()
+        one.seed for one in study_of(SignatuRE(PRIOR, runs=runs)).store.results.values()
     }
     result = run(
         treacherous(log, None), 75, runs=runs, same_model=True, num_workers=2, timeout=2

@@ -29,7 +29,7 @@ MAX_JUDGED_VALUES = 100_000  # Of the nearest runs, among which the exact noise 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Series are flattened, and several trials count as their mean.
+    """Series are flattened, and several trials count as their mean, weighted by precision.
 
     Attributes:
         theta: `(N, P)` of the valid runs, and `outputs` `(N, D)` theirs.
@@ -86,12 +86,23 @@ class Comparison:
     @cached_property
     def x(self) -> Tensor:
         """With the curve in place of gaps."""
-        mean = self.codes[:, 1:].nanmean(0)
+        mean = (self.weights * self.codes[:, 1:]).nansum(0) / self.counts
         return torch.where(mean.isnan(), self.curve, mean)
 
     @cached_property
+    def weights(self) -> Tensor:
+        """`(n, D)` each trial's precision beside that of the first, and 0 at its gaps."""
+        weights = (~self.codes[:, 1:].isnan()).double()
+        for block, law in self.laws if len(weights) > 1 else ():
+            trials = torch.arange(len(weights)).clamp(max=law.sizes.shape[1] - 1)
+            spreads = law.spread(self.curve[block.cells], law.factors[0], trials)
+            weights[:, block.cells] *= (spreads[0] / spreads).square().nan_to_num(1, 1)
+        return weights
+
+    @cached_property
     def counts(self) -> Tensor:
-        return (~self.codes[:, 1:].isnan()).sum(0)
+        """How many trials like the first the mean is worth."""
+        return self.weights.sum(0)
 
     @cached_property
     def laws(self) -> list[tuple[Block, Law]]:
@@ -139,7 +150,8 @@ class Comparison:
         if law.df:
             errors = (law.scaled(x) - law.scaled(self.curve[block.cells])) / spread
             spread = spread * ((law.df + errors.square()) / (law.df + 1)).sqrt()
-        return spread / self.counts[block.cells].clamp(1).sqrt()
+        counts = self.counts[block.cells]
+        return spread / torch.where(counts > 0, counts, 1).sqrt()
 
     @cached_property
     def targets(self) -> Tensor:

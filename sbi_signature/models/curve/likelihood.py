@@ -285,7 +285,13 @@ def _fit_measured(runs: Runs, noise: Noise) -> CrossFit | Unsuited:
         scale, heights = fit_scale(held.features[rows], first.groups, sizes[rows])
         blurred = noise.blurred(outputs[rows], means[rows], heights)
         models.append(
-            MeasuredCurve(curve.emulator, space, blurred, LearntHeight(first.basis, scale))
+            MeasuredCurve(
+                curve.emulator,
+                space,
+                blurred,
+                LearntHeight(first.basis, scale),
+                shares_sizes=True,
+            )
         )
     return CrossFit(models[0], models[1:])
 

@@ -60,12 +60,18 @@ class CautiousHeight:
 @saved("MeasuredCurve")
 @dataclass(frozen=True)
 class MeasuredCurve:
-    """The emulator gives a flattened series in `space`."""
+    """The emulator gives a flattened series in `space`.
+
+    Attributes:
+        shares_sizes: Whether trials have one unknown size of noise. In fits that were saved in
+            format 3, each has its own.
+    """
 
     emulator: Emulator
     space: Space
     noise: Noise
     height: LearntHeight | CautiousHeight
+    shares_sizes: bool = False
 
     def outputs(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """μ, h and the penalty."""
@@ -79,6 +85,17 @@ class MeasuredCurve:
         mean, height, penalty = self.outputs(z)
         codes = codes.masked_fill(codes == GAP, torch.nan)
         return self.noise.log_likelihood(codes, mean, height) - penalty
+
+    def log_likelihood_of_trials(self, z: Tensor, codes: Tensor) -> Tensor:
+        """`(n, m)`, which adds up to the joint likelihood of the n trials."""
+        if not self.shares_sizes or self.noise.is_known:
+            return self.log_likelihood(z, codes)
+        mean, height, penalty = self.outputs(z)
+        tables = self.noise.log_joints(
+            codes.masked_fill(codes == GAP, torch.nan), mean[0], height[0]
+        )
+        total = torch.stack([one.logsumexp(1) for one in tables]).sum(0)
+        return (total / len(codes) - penalty).expand(len(codes), -1)
 
     def draw_noise(self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator) -> list[Choice]:
         """Each block's law and size at each z `(m, P)`, from their posterior."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from sbi_signature.models.curve.measured import CautiousHeight, MeasuredCurve
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.models.decisions import Part
 from sbi_signature.models.failures import FlatModel
-from sbi_signature.models.interface import Fit, TrainingSet
+from sbi_signature.models.interface import FitResult, TrainingSet
 from sbi_signature.models.pool.stack import StackedModel
 from sbi_signature.models.ratio.marginal import Marginal
 from sbi_signature.noise.model import Noise
@@ -79,13 +79,14 @@ class DeterministicRecipe:
     near: Neighbourhood
     noise: Noise
     local_theta: np.ndarray
+    allows_emulator: ClassVar[bool] = True
 
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
     ) -> "DeterministicRecipe":
         return self
 
-    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
+    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> FitResult:
         near, comparison = self.near, self.near.comparison
         is_subset = len(data.theta) < len(self.local_theta)
         if is_subset:
@@ -101,7 +102,11 @@ class DeterministicRecipe:
         )
         height = CautiousHeight(reach, near.error / 2)
         model = MeasuredCurve(
-            near.fitted.emulator, near.comparison.space, _blurred(self.noise, near), height
+            near.fitted.emulator,
+            near.comparison.space,
+            _blurred(self.noise, near),
+            height,
+            shares_sizes=True,
         )
         pool = comparison.scores(
             torch.from_numpy(data.prior_draws[:2000] if data.follows_prior else data.theta)
@@ -127,7 +132,9 @@ class DeterministicRecipe:
         selected = {"stack_weights": {PART.name: 1.0}, "emulator_error": near.usual_error**0.5}
         # A verdict compares the last runs with those before, which a subset may not hold.
         verdict = None if is_subset else judge(near)
-        return Fit(stack, loss, loss, selected, model, (PART,), comparison.scores, verdict)
+        return FitResult(
+            stack, loss, loss, selected, model, (PART,), comparison.scores, verdict
+        )
 
 
 def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:

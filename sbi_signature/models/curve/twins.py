@@ -67,14 +67,6 @@ def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) ->
     return bool(gap.square().sum() > ALIKE * 2 * scatter and unexplained > ALIKE * gap @ gap)
 
 
-def may_search(comparison: Comparison, twins: Twins | None, is_stated: bool) -> bool:
-    """Until there are twins, a user who states the noise is taken to have no other."""
-    if twins is None:
-        return is_stated
-    is_negligible = twins.gap < NEGLIGIBLE * comparison.num_values
-    return twins.is_smooth or (is_negligible and comparison.noise.is_known)
-
-
 def wanted_twin(comparison: Comparison) -> Tensor | None:
     """A theta next to that of the best run whose output is its own."""
     for row in comparison.misfits(False).argsort()[:20]:

@@ -11,7 +11,7 @@ scale for each parameter. Cross-validation chooses l and the penalty ω on w.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from torch import Tensor
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.kernels.k2 import K2Kernel, from_squared_mmd, median_distance
 from sbi_signature.kernels.signature import SignatureKernel
-from sbi_signature.models.interface import Fit, TrainingSet
+from sbi_signature.models.interface import FitResult, TrainingSet
 from sbi_signature.models.paper.logistic import regress, regress_folds
 from sbi_signature.models.ratio.nystrom import nystrom_projection, rbf
 from sbi_signature.runtime.limits import check_paper_cost
@@ -108,6 +108,8 @@ class PaperRecipe:
             if value is not None and not (isinstance(value, int | np.integer) and value > 0):
                 raise ValueError(f"{name} must be a positive integer, got {value!r}.")
 
+    allows_emulator: ClassVar[bool] = False
+
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
     ) -> "PaperRecipe":
@@ -124,7 +126,7 @@ class PaperRecipe:
         default = DEFAULT_LANDMARK_SIMULATIONS * (self.num_negatives + 1)
         return self.num_components or default
 
-    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
+    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> FitResult:
         is_k2 = isinstance(self.kernel, K2Kernel)
         scaling = RangeScaling.of(data.series, add_time=not is_k2)
         points = scaling(data.series)
@@ -156,7 +158,7 @@ class PaperRecipe:
             torch.tensor(pairs.length_scales(best)),
             intercept,
         )
-        return Fit(model, loss, pairs.loss(features @ coefficients + intercept), best)
+        return FitResult(model, loss, pairs.loss(features @ coefficients + intercept), best)
 
     def _with_negatives(self, data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
         """Each simulation's theta, followed by its K negatives."""

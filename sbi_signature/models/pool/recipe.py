@@ -9,7 +9,7 @@ import numpy as np
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.models.interface import Fit, RatioModel, TrainingSet, shuffled_rows
+from sbi_signature.models.interface import FitResult, RatioModel, TrainingSet, shuffled_rows
 from sbi_signature.models.kinds import KINDS
 from sbi_signature.models.likelihood import Kind
 from sbi_signature.models.pool.atoms import with_atoms
@@ -48,13 +48,17 @@ class DefaultRecipe:
         """K2RE is the fit that ignores order, and every likelihood reads it."""
         return () if isinstance(self.kernel, K2Kernel) else self.likelihoods
 
+    @property
+    def allows_emulator(self) -> bool:
+        return bool(self.kinds)
+
     def prepared(
         self, series: SeriesBatch, read: Callable[[Any], SeriesBatch]
     ) -> "DefaultRecipe":
         """The general limits suffice: the cost is linear in every size."""
         return self
 
-    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> Fit:
+    def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> FitResult:
         data = data[shuffled_rows(data, rng)]
         kinds = self.kinds
         if not kinds and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:

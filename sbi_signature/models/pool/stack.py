@@ -67,7 +67,8 @@ class StackedModel:
         for part, weight, shared, code in zip(
             self.likelihoods, self.weights[1:], self.shared_errors, others, strict=True
         ):
-            total = total + weight * pool_trials(trust * part.log_likelihood(z, code), shared)
+            each = getattr(part, "log_likelihood_of_trials", part.log_likelihood)(z, code)
+            total = total + weight * pool_trials(trust * each, shared)
         return total
 
     def _split(self, codes: Tensor) -> tuple[Tensor, ...]:

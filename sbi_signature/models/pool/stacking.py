@@ -11,7 +11,7 @@ from torch import Tensor
 from sbi_signature.models.contrasts import Contrasts, Logits
 from sbi_signature.models.decisions import Part
 from sbi_signature.models.failures import FlatModel
-from sbi_signature.models.interface import Fit, TrainingSet, shuffled_rows
+from sbi_signature.models.interface import FitResult, TrainingSet, shuffled_rows
 from sbi_signature.models.likelihood import (
     Kind,
     Likelihood,
@@ -116,7 +116,7 @@ class Stack:
         draft: Draft | None,
         outcomes: dict[Kind, Candidate | Unsuited],
         rng: np.random.Generator,
-    ) -> tuple[Fit, bool]:
+    ) -> tuple[FitResult, bool]:
         """Pool the ratio, which is flat without a `draft`, with the likelihoods that help.
 
         Also says whether those explain the runs, so that a costly one would add little.
@@ -145,7 +145,9 @@ class Stack:
         ]
         noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
         selected = selected | {"stack_weights": weights}
-        fit = Fit(model, loss, None, selected, next(noisy, None), tuple(parts), self.scores)
+        fit = FitResult(
+            model, loss, None, selected, next(noisy, None), tuple(parts), self.scores
+        )
         return fit, chosen is not None and chosen.is_explained
 
     def _weigh(self, logits: list[Logits]) -> Weighing | None:

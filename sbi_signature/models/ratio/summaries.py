@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_signature.data.arrays import name_rows
+from sbi_signature.data.arrays import name_rows, to_array
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.format import SeriesFormat
-from sbi_signature.data.reading import to_array
 from sbi_signature.data.scaling import ChannelScaling
 from sbi_signature.runtime.saving import saved
 

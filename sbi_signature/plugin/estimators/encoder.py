@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from sbi_signature.data.arrays import narrowed
-from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.envelope import Envelope
 from sbi_signature.data.format import SeriesFormat
 from sbi_signature.models.interface import RatioModel
+from sbi_signature.models.model import Model
 from sbi_signature.plugin.estimators.repeats import collapse_repeats
 from sbi_signature.runtime.threads import single_threaded
 
@@ -41,14 +41,9 @@ class SeriesEncoder(nn.Module):
         """Answer these series with these codes, for good."""
         self._pinned = dict(zip(map(key_of, x.numpy()), codes.numpy(), strict=True))
 
-    def read(self, x: Any) -> np.ndarray:
-        """Any form of observation, as `(n, T, d)`."""
-        has_stamps = self.format.time_channel is not None
-        num_channels = len(self.envelope.longest_gap) + has_stamps
-        return self.format.read_observations(x, num_channels, self.envelope.lengths[0])
-
-    def admit(self, x: Any) -> SeriesBatch:
-        return self.envelope.admit(self.format.to_batch(self.read(x)), self.format.label)
+    @property
+    def fitted(self) -> Model:
+        return Model(self.model, self.format, self.envelope)
 
     def with_batch_axis(self, x: Any) -> Tensor:
         """Any form of observation, as a tensor with 3 axes in the user's order.
@@ -57,7 +52,7 @@ class SeriesEncoder(nn.Module):
         """
         if torch.is_tensor(x) and x.ndim == 3 and x.dtype == torch.float32:
             return x.detach().cpu()
-        series = torch.from_numpy(self.read(x))
+        series = torch.from_numpy(self.fitted.read(x))
         return series.mT if self.format.channels_first else series
 
     @single_threaded()
@@ -67,11 +62,7 @@ class SeriesEncoder(nn.Module):
         keys, known = list(map(key_of, rows)), ChainMap(self._pinned, self._cache)
         codes = {key: known[key] for key in keys if key in known}
         if new := {key: row for row, key in enumerate(keys) if key not in codes}:
-            encoded = self.model.encode(self.admit(rows[list(new.values())])).numpy()
-            if not np.isfinite(encoded).all():
-                raise ValueError(
-                    "x_o lies too far from every simulation to be scored. Check its units."
-                )
+            encoded = self.fitted.encode(self.fitted.read(rows[list(new.values())])).numpy()
             codes.update(zip(new, encoded, strict=True))
             if len(self._cache) * encoded.shape[1] > CACHED_VALUES:
                 self._cache = {}

@@ -1,7 +1,6 @@
 """A fitted kernel model, as an sbi ratio estimator."""
 
 import pickle
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -12,10 +11,10 @@ from torch import Tensor, nn
 
 from sbi_signature.data.envelope import Envelope
 from sbi_signature.data.format import SeriesFormat
-from sbi_signature.models.interface import Fit, RatioModel
-from sbi_signature.models.problem import Problem
+from sbi_signature.models.caveats import Caveats, about_batch
+from sbi_signature.models.interface import RatioModel
+from sbi_signature.models.model import Model
 from sbi_signature.models.ratio.summaries import Summaries
-from sbi_signature.plugin.estimators.caveats import Caveats, about_batch
 from sbi_signature.plugin.estimators.encoder import SeriesEncoder, key_of
 from sbi_signature.plugin.estimators.repeats import collapse_repeats
 from sbi_signature.plugin.estimators.state import HoldsFit
@@ -25,11 +24,10 @@ from sbi_signature.plugin.estimators.storage import (
     to_bytes,
     write_parts,
 )
-from sbi_signature.runtime.saving import parts_of_kind
+from sbi_signature.runtime.saving import opens, parts_of_kind, restore
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
 
-THETA_PER_CALL = 1024  # Keeps the intermediate tensors in the cache.
 MANY_TRIALS = 5
 TRIALS_KEY = b"trials"
 SUMMED_TRIALS = (
@@ -69,21 +67,14 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
         self.caveats = caveats or Caveats()
 
     @classmethod
-    def of(cls, problem: Problem, fit: Fit) -> "KernelRatioEstimator":
-        scores = fit.scores if fit.noise_model else None
-        decisions = replace(problem.decisions, parts=fit.parts)
-        caveats = Caveats(
-            problem.parameter_names,
-            problem.typicality,
-            problem.target,
-            fit.noise_model,
-            scores,
-            decisions,
-            getattr(problem.recipe, "summaries", None),
-            fit.verdict,
-        )
-        shapes = problem.data.theta.shape[1:], problem.x_shape
-        return cls(fit.model, problem.format, problem.envelope, *shapes, caveats)
+    def of(cls, model: Model) -> "KernelRatioEstimator":
+        return cls(*vars(model).values())
+
+    @property
+    def fitted(self) -> Model:
+        """The model that this adapts to sbi."""
+        encoder, shapes = self.embedding_net_x, (tuple(self.theta_shape), tuple(self.x_shape))
+        return Model(encoder.model, encoder.format, encoder.envelope, *shapes, self.caveats)
 
     @property
     def model(self) -> RatioModel:
@@ -107,7 +98,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
         messages = {}
         for row, one in enumerate(x.split(1) if is_batch else [x]):
             if (key := key_of(one.detach().cpu().numpy())) not in self._checked:
-                messages[row] = self.caveats.about(one, self.embedding_net_x)
+                messages[row] = self.fitted.complaint(self.fitted.read(one))
                 self._checked = self._checked | {key}
         if odd := {row: message for row, message in messages.items() if message}:
             warn_user(about_batch(odd, len(x)) if is_batch and len(x) > 1 else odd[0])
@@ -119,20 +110,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             raise ValueError(
                 f"theta has shape {tuple(theta.shape)}; expected (n, {self.theta_shape[0]})."
             )
-        if len(theta) > THETA_PER_CALL:
-            return torch.cat(
-                [
-                    self.log_ratio_of_codes(
-                        theta[rows], codes[rows] if paired else codes, paired
-                    )
-                    for rows in torch.arange(len(theta)).split(THETA_PER_CALL)
-                ]
-            )
-        if paired:
-            return self.model.log_ratio(theta[:, None], codes)[:, 0].float() + self.offset
-        if len(codes) > 1:
-            return self.model.log_ratio_of_trials(theta, codes).float() + self.offset
-        return self.model.log_ratio(theta[None], codes)[0].float() + self.offset
+        return self.fitted.log_ratio(theta, codes, paired) + self.offset
 
     def unnormalized_log_ratio(self, theta: Tensor, x: Tensor) -> Tensor:
         theta, x = torch.as_tensor(theta), torch.as_tensor(x)
@@ -194,7 +172,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle through the file format, so that internal classes are free to move."""
         state = to_bytes(self._parts()), self.offset.requires_grad
-        return unpickle, state + (
+        return restore, ("unpickle", *state) + (
             () if self._function is None else (cloudpickle.dumps(self._function),)
         )
 
@@ -228,10 +206,10 @@ def _build(offset: float, **parts: Any) -> KernelRatioEstimator:
     return estimator
 
 
+@opens("unpickle")
 def unpickle(
     data: bytes, trainable: bool, summaries: bytes | None = None
 ) -> KernelRatioEstimator:
-    """Pickles name this function, so it must stay importable from here."""
     return (
         from_bytes(data, _build)
         ._attach(summaries and pickle.loads(summaries))

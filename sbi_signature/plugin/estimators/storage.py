@@ -1,7 +1,7 @@
 """One versioned file for a fitted estimator: JSON and plain arrays in a zip archive.
 
-The JSON is a tree of tagged classes, as `runtime/saving.py` builds it. Each version so far
-only added tags, and fields with defaults, so all are read alike.
+The JSON is a tree of tagged classes, as `runtime/saving.py` builds it. All versions are read
+alike, since `legacy/` turns each retired tag into what has replaced it.
 """
 
 import io
@@ -19,7 +19,7 @@ import numpy as np
 from sbi_signature.runtime.files import write_atomically
 from sbi_signature.runtime.saving import from_tree, to_tree
 
-FORMAT_NAME, FORMAT_VERSION = "sbi_signature", 3
+FORMAT_NAME, FORMAT_VERSION = "sbi_signature", 4
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(ValueError, LookupError, TypeError, AttributeError),

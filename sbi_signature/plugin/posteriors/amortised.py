@@ -5,10 +5,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from sbi_signature.plugin.posteriors.potential import KernelPotential
+from sbi_signature.runtime.saving import PicklesByName
 from sbi_signature.runtime.threads import single_threaded
 
 
-class SeriesFlow(nn.Module):
+class SeriesFlow(PicklesByName, nn.Module):
     """A conditional flow of sbi's, which takes its conditions as series or as flat rows."""
 
     def __init__(self, flow: Any) -> None:

@@ -11,6 +11,7 @@ from sbi_signature.parameters.priors import snap, whole_columns
 from sbi_signature.plugin.estimators.encoder import key_of
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.posteriors.potential import KernelPotential
+from sbi_signature.runtime.saving import PicklesByName
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
@@ -22,7 +23,7 @@ MIN_LEVELS = 10  # Distinct values of a parameter, among many distinct draws.
 NUM_PRIOR_DRAWS = 4000  # They measure a gap in the design to 1%.
 
 
-class ReadsSeries:
+class ReadsSeries(PicklesByName):
     """Mixed in before an sbi posterior: it reads x as the simulations were read."""
 
     potential_fn: Any
@@ -37,7 +38,7 @@ class ReadsSeries:
         if self._estimator is None or x is None:
             return super()._process_x(x)  # type: ignore[misc]
         encoder = self._estimator.embedding_net_x
-        encoder.read(x)  # Refuses what can be no observation.
+        encoder.fitted.read(x)  # Refuses what can be no observation.
         return encoder.with_batch_axis(x)
 
     def _checked(self, x: Any, batched: bool = False) -> Tensor:

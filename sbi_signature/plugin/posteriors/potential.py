@@ -9,16 +9,15 @@ from sbi.inference.potentials.ratio_based_potential import RatioBasedPotential
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from sbi_signature.data.tables import match_names
+from sbi_signature.data.names import match_names
 from sbi_signature.data.theta import Names
-from sbi_signature.models.failures import ModelWithFailures
-from sbi_signature.models.focus import FocusedModel
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 from sbi_signature.parameters.support import in_support
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.runtime.saving import PicklesByName
 
 
-class KernelPotential(BasePotential):
+class KernelPotential(PicklesByName, BasePotential):
     """log r(θ, x_o) + log p(θ), encoding x_o once, when it is bound.
 
     It declares no shape for x_o, so any length passes.
@@ -42,11 +41,12 @@ class KernelPotential(BasePotential):
     @property
     def hints(self) -> Tensor | None:
         """For the samplers: the runs near the observation that an emulator was fitted for."""
-        model, decisions = self.ratio_estimator.model, self.ratio_estimator.caveats.decisions
-        model = model.valid_model if isinstance(model, ModelWithFailures) else model
-        if not (decisions and decisions.is_deterministic and isinstance(model, FocusedModel)):
+        model = self.ratio_estimator.fitted
+        if not model.caveats.is_deterministic or model.focus is None:
             return None
-        theta = model.theta.float()[:, np.argsort(self.order) if self.order else slice(None)]
+        theta = model.focus.theta.float()[
+            :, np.argsort(self.order) if self.order else slice(None)
+        ]
         theta = theta[finite_log_prob(self.prior, theta).isfinite()]
         return theta if len(theta) > 2 * theta.shape[1] else None
 
@@ -88,7 +88,7 @@ class KernelPotential(BasePotential):
             return finite_or_impossible(potential)
 
 
-class NetworkPotential(RatioBasedPotential):
+class NetworkPotential(PicklesByName, RatioBasedPotential):
     """sbi's own potential, for the neural baselines."""
 
     def bind(self, x_o: Any, x_is_iid: bool = True) -> Any:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from sbi_signature.parameters.priors import prepare_prior
 from sbi_signature.plugin.estimators.repeats import collapse_repeats
 from sbi_signature.plugin.trainers.sbi_private import SbiHooks
+from sbi_signature.runtime.saving import PicklesByName
 from sbi_signature.runtime.seeding import seeded
 
 Summaries = Callable[[Tensor], Any]
@@ -47,7 +48,7 @@ def bespoke_resnet(prior: Any, summaries: Summaries, **options: Any) -> NRE_A:
     return PaperNRE(prior, _BuildBespoke(summaries), **options)
 
 
-class PaperNRE(SbiHooks, NRE_A):
+class PaperNRE(PicklesByName, SbiHooks, NRE_A):
     """NRE_A with the paper's batch size of 50. Its other settings are sbi's own."""
 
     def __init__(
@@ -72,7 +73,7 @@ class PaperNRE(SbiHooks, NRE_A):
             return super().train(training_batch_size, *args, **kwargs)
 
 
-class ClampTheta(nn.Module):
+class ClampTheta(PicklesByName, nn.Module):
     """Flatten the network far beyond the prior's draws.
 
     A ResNet grows linearly there, which can outrun an exponential tail: the posterior
@@ -103,7 +104,7 @@ def _build_clamped(
     return estimator
 
 
-class GRUEmbedding(nn.Module):
+class GRUEmbedding(PicklesByName, nn.Module):
     """The last state of a two-layer GRU, through a linear layer."""
 
     def __init__(self, num_channels: int, embedding_dim: int) -> None:
@@ -117,7 +118,7 @@ class GRUEmbedding(nn.Module):
         return self.linear(states[:, -1])[place]
 
 
-class SummaryEmbedding(nn.Module):
+class SummaryEmbedding(PicklesByName, nn.Module):
     """Summaries, standardised by their spread over the training series."""
 
     mean: Tensor
@@ -146,7 +147,7 @@ class SummaryEmbedding(nn.Module):
 
 
 @dataclass(frozen=True)
-class _BuildGRU:
+class _BuildGRU(PicklesByName):
     embedding_dim: int
 
     def __call__(self, theta: Tensor, x: Tensor) -> RatioEstimator:
@@ -155,7 +156,7 @@ class _BuildGRU:
 
 
 @dataclass(frozen=True)
-class _BuildBespoke:
+class _BuildBespoke(PicklesByName):
     summaries: Summaries
 
     def __call__(self, theta: Tensor, x: Tensor) -> RatioEstimator:

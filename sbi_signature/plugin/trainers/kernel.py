@@ -2,19 +2,17 @@
 
 import inspect
 import os
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from sbi.inference import NRE_A
 from torch import Tensor
 
-from sbi_signature.data.format import SeriesFormat
+from sbi_signature.data.roles import Options
 from sbi_signature.kernels import K2Kernel, SignatureKernel, goursat
-from sbi_signature.legacy.trainers import with_study
 from sbi_signature.models.paper.recipe import PaperRecipe
 from sbi_signature.models.pool.recipe import DefaultRecipe
 from sbi_signature.models.ratio.summaries import Summaries
@@ -23,9 +21,11 @@ from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.posteriors.potential import KernelPotential
 from sbi_signature.plugin.trainers.sbi_private import SbiHooks, set_estimator, tracker_of
 from sbi_signature.runs.proposals import TOO_FEW_DIGITS, are_alike_in_six_digits
+from sbi_signature.runs.selection import as_appended
 from sbi_signature.runtime.compiling import require_cache
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.progress import progress_bar
+from sbi_signature.runtime.saving import PicklesByName, opener_of
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.study.diagnostics.report import Report
 from sbi_signature.study.study import Study, Trained
@@ -41,7 +41,7 @@ def _solver_device(device: Any) -> str:
     return "cpu" if name.partition(":")[0] in ("cpu", "mps") else name
 
 
-class KernelTrainer(SbiHooks, NRE_A):
+class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
     """What SignatuRE and K2RE share: everything but the kernel."""
 
     def __init__(
@@ -57,10 +57,12 @@ class KernelTrainer(SbiHooks, NRE_A):
         time_channel: int | str | None = None,
         allow_missing: bool = False,
         channels_first: bool = False,
+        columns: Mapping[str, Any] | None = None,
+        aggregate: str | Mapping[str, str] | None = None,
         backend: str | None = None,
         x_o: Any = None,
         noise: Any = "auto",
-        runs: str | os.PathLike[str] | None = None,
+        runs: str | os.PathLike[str] | Literal[False] | None = None,
         summaries: Callable[[Tensor], Any] | None = None,
     ) -> None:
         """Set up the trainer.
@@ -78,6 +80,10 @@ class KernelTrainer(SbiHooks, NRE_A):
             time_channel: The channel that holds time stamps, if there is one.
             allow_missing: Read NaN in x as a value that was not observed.
             channels_first: Series are shaped (channels, steps).
+            columns: The roles of a table's columns, where they cannot be guessed: a dict from
+                "time", "series", "trial" or "values" to a name or a list of names.
+            aggregate: "sum" or "mean", or these by channel, if each value of `x_o` is a total
+                or a mean of a run's steps over a period.
             backend: The signature kernel's solver: "numba", "pysiglib" or "sigkernel".
                 The default is "numba" on the CPU, and "pysiglib" on CUDA.
             x_o: The observation. `propose` chooses runs for it, and it is the default
@@ -100,8 +106,8 @@ class KernelTrainer(SbiHooks, NRE_A):
             require_cache(goursat.solve)
         own = None if summaries is None else Summaries.of(summaries)
         recipe = DefaultRecipe(self._make_kernel(backend, device), summaries=own)
-        series_format = SeriesFormat(time_channel, allow_missing, channels_first)
-        self._study = Study.open(prior, recipe, series_format, x_o, noise, seed, runs)
+        options = Options.of(time_channel, allow_missing, channels_first, columns, aggregate)
+        self._study = Study.open(prior, recipe, options, x_o, noise, seed, runs)
         with seeded(seed):  # sbi draws from the prior to find its device.
             super().__init__(
                 self._study.prior, tracker=tracker, show_progress_bars=show_progress_bars
@@ -109,7 +115,8 @@ class KernelTrainer(SbiHooks, NRE_A):
         self._show_progress = show_progress_bars
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(with_study(state))
+        is_old = "_study" not in state
+        super().__setstate__(opener_of("trainer without a study")(state) if is_old else state)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -119,7 +126,7 @@ class KernelTrainer(SbiHooks, NRE_A):
     @property
     def pending(self) -> Tensor:
         """The theta `(n, P)` that were proposed and have not come back."""
-        self._study.ledger.sync()
+        self._study.store.sync()
         theta = np.array([one.theta for one in self._study.pending], np.float32)
         return torch.from_numpy(theta.reshape(len(theta), len(self.parameter_names)))
 
@@ -130,10 +137,10 @@ class KernelTrainer(SbiHooks, NRE_A):
         trainer has an `x_o`, it fits them and goes where the posterior is.
         """
         require_count("num_simulations", num_simulations, 1, MAX_SIMULATIONS)
-        with self._study.ledger.lock("proposing"):
+        with self._study.store.lock("proposing"):
             proposals = self._study.plan(num_simulations)
         theta = np.stack([one.theta for one in proposals])
-        if are_alike_in_six_digits(np.array([one.theta for one in self._study.ledger.pending])):
+        if are_alike_in_six_digits(np.array([one.theta for one in self._study.store.pending])):
             warnings.warn(TOO_FEW_DIGITS, stacklevel=2)
         return torch.from_numpy(theta)
 
@@ -197,8 +204,8 @@ class KernelTrainer(SbiHooks, NRE_A):
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The valid runs: theta, x padded with NaN, and which came in round 0."""
-        self._study.ledger.sync()
-        theta, x, rounds = self._study.store.as_appended(starting_round)
+        self._study.store.sync()
+        theta, x, rounds = as_appended(self._study.store, starting_round)
         theta_kept, x_kept, masks = map(
             torch.from_numpy, (theta, x.astype(np.float32), (rounds == 0)[:, None])
         )
@@ -233,12 +240,13 @@ class KernelTrainer(SbiHooks, NRE_A):
                 f"train by gradient descent: {', '.join(ignored)}.",
                 stacklevel=2,
             )
-        started = time.perf_counter()
         with progress_bar("Training", self._show_progress) as progress:
             trained = self._study.fit(progress, discard_prior_samples, observed_like)
-        set_estimator(self, trained.estimator)
-        self._record(trained, time.perf_counter() - started, show_train_summary)
-        return trained.estimator
+        estimator = self._adopt(trained)
+        if show_train_summary:
+            result = trained.result
+            print(f"Held-out loss {result.validation_loss:.3f}; selected {result.selected}")
+        return estimator
 
     def diagnose(self, x_o: Any = None) -> Report:
         """Judge the fit from the simulations at hand, by refitting on parts of them.
@@ -264,28 +272,33 @@ class KernelTrainer(SbiHooks, NRE_A):
         x_o = self._study.observation
         return posterior if x_o is None else posterior.set_default_x(x_o)
 
-    def _record(self, trained: Trained, seconds: float, show: bool) -> None:
-        """Fill sbi's summary, counting a fit as one epoch."""
-        fit = trained.fit
+    def _adopt(self, trained: Trained) -> KernelRatioEstimator:
+        """Make it this trainer's estimator, and fill sbi's summary as if it took one epoch."""
+        fit, estimator = trained.result, KernelRatioEstimator.of(trained.fit.model)
+        set_estimator(self, estimator)
         metrics = {
             "epochs_trained": 1,
             "best_validation_loss": fit.validation_loss,
             "validation_loss": fit.validation_loss,
             "training_loss": trained.training_loss,
-            "epoch_durations_sec": seconds,
+            "epoch_durations_sec": trained.seconds,
         }
         for name, value in (metrics | {"converged": True, "selected": fit.selected}).items():
             self.summary.setdefault(name, []).append(value)
         tracker = tracker_of(self)
         tracker.log_metrics(metrics, step=len(self.summary["selected"]))
         tracker.flush()
-        if show:
-            print(f"Held-out loss {fit.validation_loss:.3f}; selected {fit.selected}")
+        return estimator
 
 
 def study_of(trainer: KernelTrainer) -> Study:
     """For the rest of this package. Users are promised only the trainer's own members."""
     return trainer._study
+
+
+def adopt(trainer: KernelTrainer, trained: Trained) -> KernelRatioEstimator:
+    """Give a trainer a fit that its study has made."""
+    return trainer._adopt(trained)
 
 
 class SignatuRE(KernelTrainer):

@@ -11,22 +11,23 @@ from sbi.neural_nets import ClassifierConfigBase
 from torch import Tensor, nn
 
 from sbi_signature.data.arrays import name_rows
-from sbi_signature.data.format import SeriesFormat
+from sbi_signature.data.roles import Options
+from sbi_signature.data.theta import read_runs
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.models.failures import FlatModel
 from sbi_signature.models.interface import shuffled_rows
+from sbi_signature.models.model import Model
 from sbi_signature.models.pool.recipe import DefaultRecipe
-from sbi_signature.models.preparing import prepare_problem
 from sbi_signature.models.problem import Problem
 from sbi_signature.models.ratio.location_features import LocationFeatures
 from sbi_signature.plugin.estimators.encoder import SeriesEncoder
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.estimators.state import HoldsFit
 from sbi_signature.plugin.trainers.kernel import K2RE, SignatuRE
-from sbi_signature.runs.store import SimulationStore, read_runs
 from sbi_signature.runtime.progress import unwatched
-from sbi_signature.runtime.seeding import draw_seed
+from sbi_signature.runtime.saving import PicklesByName, opens, restore
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.study.study import Study
 
 
 def register() -> None:
@@ -36,31 +37,25 @@ def register() -> None:
 
 
 def _problem(
-    theta: Any,
-    x: Any,
-    recipe: DefaultRecipe,
-    series_format: SeriesFormat,
-    seed: int | None,
+    theta: Any, x: Any, recipe: DefaultRecipe, options: Options, seed: int | None
 ) -> Problem:
     """sbi passes no prior here, so the simulated theta stand in for it."""
-    store = SimulationStore(series_format)
-    theta, _, series = read_runs(theta, x, None, None, series_format.channels_first)
-    if (invalid := np.array([not np.isfinite(one.values).all() for one in series])).any():
+    theta, _, tables = read_runs(theta, x, None, None, options.channels_first)
+    if (invalid := np.array([not np.isfinite(one.packed()).all() for one in tables])).any():
         raise ValueError(
             f"x holds NaN or Inf in row(s) {name_rows(invalid)}, which sbi's own trainers "
             "cannot take. Drop those runs, or use SignatuRE, which reads gaps and failed runs."
         )
-    store.add(theta, series, exclude=False, round_=0)
-    problem = prepare_problem(
-        store.selection(0), None, recipe, draw_seed() if seed is None else seed
-    )
+    study = Study.open(None, recipe, options, noise=None, seed=seed)
+    study.store.append(theta, tables, exclude=False, round_=0)
+    problem = study.problem()
     for message in problem.warnings():
         warnings.warn(message, stacklevel=3)
     return problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _KernelClassifierConfig(ClassifierConfigBase):
+class _KernelClassifierConfig(PicklesByName, ClassifierConfigBase):
     _: KW_ONLY
     seed: int | None = None
     time_channel: int | None = None
@@ -79,10 +74,10 @@ class _KernelClassifierConfig(ClassifierConfigBase):
 
     def build(self, batch_input: Tensor, batch_condition: Tensor) -> KernelRatioEstimator:
         """Do the whole fit. Adam, which sbi runs next, can move only the offset."""
-        series_format = SeriesFormat(self.time_channel, False, self.channels_first)
+        options = Options.of(self.time_channel, False, self.channels_first)
         recipe = DefaultRecipe(self._KERNEL)
-        problem = _problem(batch_input, batch_condition, recipe, series_format, self.seed)
-        estimator = KernelRatioEstimator.of(problem, problem.fit(unwatched))
+        problem = _problem(batch_input, batch_condition, recipe, options, self.seed)
+        estimator = KernelRatioEstimator.of(Model.of(problem, problem.fit(unwatched)))
         estimator.offset.requires_grad_(True)
         estimator.encode(torch.as_tensor(batch_condition))  # Cached for every epoch.
         return estimator
@@ -132,8 +127,8 @@ class SignatureEmbedding(HoldsFit):
     ) -> None:
         super().__init__()
         recipe = DefaultRecipe(SignatureKernel())
-        series_format = SeriesFormat(time_channel, False, channels_first)
-        problem = _problem(theta, x, recipe, series_format, seed)
+        options = Options.of(time_channel, False, channels_first)
+        problem = _problem(theta, x, recipe, options, seed)
         rng = np.random.default_rng(problem.seed)
         rows = shuffled_rows(problem.data, rng)
         with single_threaded():
@@ -159,7 +154,7 @@ class SignatureEmbedding(HoldsFit):
         self.encoder.pin(self._raw, parts["codes"])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpickle_embedding, (self.get_extra_state(),)
+        return restore, ("unpickle_embedding", self.get_extra_state())
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.encoder.with_batch_axis(x)
@@ -171,8 +166,8 @@ class SignatureEmbedding(HoldsFit):
         return self.encoder(x).float()
 
 
+@opens("unpickle_embedding")
 def unpickle_embedding(state: Tensor) -> SignatureEmbedding:
-    """Pickles name this function, so it must stay importable from here."""
     embedding = SignatureEmbedding.__new__(SignatureEmbedding)
     nn.Module.__init__(embedding)
     embedding.set_extra_state(state)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from sbi_signature.runtime.saving import PicklesByName
 
-class SilentTracker:
+
+class SilentTracker(PicklesByName):
     """sbi's `Tracker` protocol, with every record dropped."""
 
     @property

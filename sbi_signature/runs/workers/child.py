@@ -266,7 +266,11 @@ class _Child:
                 pipe.close()
         code = self.process.returncode
         if self.is_late:
-            return Ending(cause="timed out", error=f"It was ended after {timeout:g} s.")
+            return Ending(
+                cause="timed out",
+                error=f"It was ended after {timeout:g} s.",
+                seconds=timeout or 0,
+            )
         how = f"exit code {code}" if code >= 0 else signal.strsignal(-code) or f"signal {-code}"
         if not is_loaded and code >= 0:
             raise WorkerError(f"A worker ended as it loaded the simulator, with {how}.", "")

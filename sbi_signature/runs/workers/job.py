@@ -6,6 +6,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -36,6 +37,7 @@ class Ending(NamedTuple):
         signal: The signal that ended it, if one did.
         kept_state: Whether the run changed its copy of the simulator, if that was watched.
         private: The whole traceback, which only the user may read.
+        seconds: That the run took.
     """
 
     x: Any = None
@@ -44,6 +46,7 @@ class Ending(NamedTuple):
     signal: int = 0
     kept_state: bool = False
     private: str = ""
+    seconds: float = 0.0
 
 
 class Job(NamedTuple):
@@ -71,10 +74,12 @@ class Job(NamedTuple):
 
         def call() -> Ending:
             reseed(held, self.seed)
+            started = time.monotonic()
             try:
-                return Ending(function(theta, **options))
+                ending = Ending(function(theta, **options))
             except (Exception, SystemExit) as error:
-                return _failure(error)
+                ending = _failure(error)
+            return ending._replace(seconds=time.monotonic() - started)
 
         def watched() -> Ending:
             before = pickled(function)

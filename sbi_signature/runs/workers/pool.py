@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 import joblib
 import numpy as np
 
-from sbi_signature.data.reading import FAILED, RawSeries, read_many, read_one
-from sbi_signature.runs.folder import Record
+from sbi_signature.data.converting import as_table, as_tables
+from sbi_signature.data.table import FAILED, Table
+from sbi_signature.runs.record import Record
+from sbi_signature.runs.store import UNUSABLE
 from sbi_signature.runs.workers.child import Children, WorkerError, run_in_child
 from sbi_signature.runs.workers.copies import copy_of
 from sbi_signature.runs.workers.errors import with_private_report
@@ -37,7 +39,6 @@ from sbi_signature.runtime.limits import require_count
 
 NUM_WATCHED = 3  # The first runs on copies, which must show that each has its own noise.
 WAIT_SECONDS = 0.2  # Windows hears Ctrl-C only between waits.
-UNUSABLE = "returned what cannot be used"
 WAY_ON = (
     "num_workers above 1, timeout and executor each send a copy of the simulator to another "
     "process. Open its files, locks and connections inside the call, and keep its module "
@@ -49,10 +50,11 @@ class Outcome(NamedTuple):
     """A finished run. One that did not return has the three texts of its `Ending`."""
 
     proposal: Record
-    series: RawSeries
+    series: Table
     cause: str = ""
     error: str = ""
     private: str = ""
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,11 @@ class Simulator:
 
     def _read(self, proposals: list[Record], ending: Ending) -> list[Outcome]:
         name = "the simulator's result"
-        series = read_many(ending.x, name)[0] if self.batched else [read_one(ending.x, name)]
+        series = (
+            as_tables(ending.x, name, len(proposals))[0]
+            if self.batched
+            else [as_table(ending.x, name)]
+        )
         if len(series) != len(proposals):
             raise ValueError(
                 f"The simulator got {len(proposals)} rows of theta and returned {len(series)} "
@@ -135,6 +141,7 @@ class Workers:
         )
         self._children = Children(max(joblib.cpu_count() // self.count, 1))
         self._watched: list[np.ndarray] = []
+        self._errors: list[Exception] = []
         self._settings: Settings | None = None
         self._report: str | None = None
         # It waits for a child in place of the caller, which must stay free to hear Ctrl-C.
@@ -183,6 +190,10 @@ class Workers:
                 f"The simulator {name!r} cannot be pickled: {error}. {WAY_ON}"
             ) from error
 
+    def stop(self, error: Exception) -> None:
+        """Start no more runs, and raise this once those in flight have been yielded."""
+        self._errors.append(error)
+
     def replay(self, proposals: list[Record]) -> list[Outcome]:
         """Make one call again. That it repeats another's noise is no fault."""
         watched, self._watched = self._watched, []
@@ -207,15 +218,7 @@ class Workers:
         self, waiting: deque[_Task], on_start: Callable[[list[Record]], None]
     ) -> Generator[Outcome, None, None]:
         running: dict[Future, _Task] = {}
-        errors: list[Exception] = []
-
-        def wind_down(error: Exception) -> None:
-            """Start no more runs. Those in flight are still worth waiting for."""
-            errors.append(error)
-            # Dask's futures never say that they run, and `cancel` discards those that do.
-            if self._is_local or any(future.running() for future in running):
-                for future in [future for future in running if future.cancel()]:
-                    del running[future]
+        self._errors = errors = list[Exception]()
 
         held = held_generators(self.simulator.function)
         with restored(held), any_text_printable(), ExitStack() as stack:
@@ -226,13 +229,15 @@ class Workers:
                     try:
                         running[self._submit(task, bool(held), on_start)] = task
                     except Exception as error:
-                        wind_down(error)
+                        errors.append(error)
+                if errors:
+                    self._cancel_waiting(running)
                 futures.wait(running, WAIT_SECONDS, futures.FIRST_COMPLETED)
                 for future in [future for future in running if future.done()]:
                     try:
                         outcomes = self._settle(running.pop(future), future, waiting)
                     except Exception as error:
-                        wind_down(error)
+                        errors.append(error)
                     else:
                         yield from outcomes
                 if has_lost_its_client(self._executor) and any(not f.done() for f in running):
@@ -241,6 +246,13 @@ class Workers:
                     )
         if errors:
             raise errors[0]
+
+    def _cancel_waiting(self, running: dict[Future, _Task]) -> None:
+        """Runs in flight are still worth waiting for."""
+        # Dask's futures never say that they run, and `cancel` discards those that do.
+        if self._is_local or any(future.running() for future in running):
+            for future in [future for future in running if future.cancel()]:
+                del running[future]
 
     def _submit(
         self, task: _Task, holds_generators: bool, on_start: Callable[[list[Record]], None]
@@ -301,8 +313,8 @@ class Workers:
             raise RuntimeError(f"A worker was stopped from outside, twice.\n{ending.error}")
         self.has_crashed |= ending.cause.startswith(CRASH)
         outcomes = self.simulator.outcomes(task.proposals, ending)
-        self._check_own_noise(outcomes[0].series.values, ending.kept_state)
-        return outcomes
+        self._check_own_noise(outcomes[0].series.packed(), ending.kept_state)
+        return [one._replace(seconds=ending.seconds / len(outcomes)) for one in outcomes]
 
     def _check_own_noise(self, series: np.ndarray, kept_state: bool) -> None:
         """A generator of an unknown kind starts from the same state in every copy."""

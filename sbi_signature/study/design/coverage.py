@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.parameters.priors import finite_log_prob, snap
-from sbi_signature.runs.folder import Record
+from sbi_signature.runs.record import Record
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.runtime.seeding import seeded
 

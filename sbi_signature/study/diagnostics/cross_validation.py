@@ -27,8 +27,9 @@ MAX_SAMPLED = 160  # For the gains of single parameters, which are only graded.
 
 
 def diagnose(
-    problem: Problem, prior: Distribution, x_o: Any, is_own: bool, progress: Progress
+    problem: Problem, prior: Distribution, x_o: Any, is_vouched: bool, progress: Progress
 ) -> Report:
+    """With `is_vouched`, an exact likelihood judges `x_o`, so it counts as typical."""
     count = len(problem.data.theta)
     if count < 2 * MIN_SIMULATIONS:
         raise ValueError(
@@ -89,7 +90,7 @@ def diagnose(
         _against_prior=problem.drawn_from_prior,
         _names=problem.parameter_names,
         _is_local=problem.region is not None,
-        _is_typical=True if is_own and problem.decisions.is_deterministic else is_typical,
+        _is_typical=True if is_vouched else is_typical,
         _oddness=problem.typicality.isolation(problem.data.series[scored]),
     )
 

@@ -4,8 +4,10 @@ import html
 import sys
 from collections.abc import Sequence
 
+from sbi_signature.runtime.saving import PicklesByName
 
-class ShowsAsTable:
+
+class ShowsAsTable(PicklesByName):
     """A row with one cell is a remark, and spans the table."""
 
     def _rows(self) -> Sequence[Sequence[str]]:

@@ -4,11 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbi_signature.data.format import LARGEST, SeriesFormat
-from sbi_signature.data.matching import Match, match
-from sbi_signature.data.observation import Channel, Observation
-from sbi_signature.data.reading import RawSeries
-from sbi_signature.noise.stating import DAYS_PER_UNIT
+from sbi_signature.data.arrays import LARGEST
+from sbi_signature.data.clock import Clock, finite
+from sbi_signature.data.guessing import series_length, tells_apart, time_index
+from sbi_signature.data.matching import Match, in_order, named_channels
+from sbi_signature.data.names import listed
+from sbi_signature.data.observation import BY_POSITION, Observation
+from sbi_signature.data.reading import read
+from sbi_signature.data.refusals import RUN
+from sbi_signature.data.roles import Vocabulary
+from sbi_signature.data.table import Table
+from sbi_signature.runtime.warning import warn_user
 
 NUM_EVEN_TIMES = 100  # Over the runs' whole span, where they share no times.
 NUM_COMPARED = 10  # Runs, to tell whether they do.
@@ -19,141 +25,144 @@ class Canvas:
     """`whole` takes every series from a run, as an observation takes those that were measured.
 
     Attributes:
-        clock: `(T,)` the times as numbers in `unit`.
-        observed: `(T_o,)` the times of the observation on that clock.
-        sources: For each of the observation's channels, its place among these, or -1.
+        counts: `(T,)` the times as `time` counts them, with inf for a steady state.
+        observed: `(T_o,)` the times of the observation on `clock`.
+        sources: For each of the observation's channels, its place among these. It is -1 if the
+            runs lack it, or if it holds totals or means of their steps.
     """
 
     whole: Observation
     names: tuple[str, ...]
-    clock: np.ndarray
-    unit: str
+    time: Clock
+    counts: np.ndarray
     observed: np.ndarray
     sources: np.ndarray
 
     @classmethod
-    def of(cls, runs: list[RawSeries], measured: Match, options: SeriesFormat) -> "Canvas":
-        ours, longest = measured.observation, max(runs, key=lambda run: run.values.size)
-        if ours.num_rows and longest.is_plain and longest.values.size == ours.num_rows:
-            names, places = _names(ours, measured.is_named), np.arange(len(ours.channels))
-            return cls(ours, names, ours.times, ours.vocabulary.unit, ours.times, places)
-        # Its gaps are filled, or a column that is empty in this one run would be lost.
-        filled = longest._replace(
-            values=np.nan_to_num(longest.values, nan=0, posinf=0, neginf=0)
+    def of(cls, runs: list[Table], measured: Match) -> "Canvas":
+        ours, longest = measured.observation, max(runs, key=lambda run: run.size)
+        if ours.num_rows and longest.array is not None and longest.size == ours.num_rows:
+            names, places = tuple(c.name for c in ours.channels), np.arange(len(ours.channels))
+            return cls(ours, names, ours.clock, ours.times, finite(ours.times), places)
+        whole = _everything_in(longest, ours)
+        time, counts, observed = _on_one_clock(ours, whole, longest)
+        if (
+            ours.positions is None
+            and whole.clock.unit != "rows"
+            and not _share_times(whole, runs)
+        ):
+            even = np.linspace(counts[0], counts[np.isfinite(counts)][-1], NUM_EVEN_TIMES)
+            counts = np.union1d(observed, even[(even < observed[0]) | (even > observed[-1])])
+            rows = np.zeros((1, len(counts), len(whole.channels)), int)
+            rows[:, 1:, [one.entry is not None for one in whole.channels]] = -1
+            whole = replace(whole, times=counts, values=np.zeros(rows.shape), rows=rows)
+        places = {one.key: c for c, one in reversed(list(enumerate(whole.channels)))}
+        ways = ours.periods.ways if ours.periods else [""] * len(ours.channels)
+        sources = [
+            -1 if way in ("sum", "mean") else places.get(one.key, -1)
+            for one, way in zip(ours.channels, ways, strict=True)
+        ]
+        is_named = longest.is_named or (measured.is_named and max(sources) >= 0)
+        names = tuple(
+            one.name if is_named else f"channel {c}" for c, one in enumerate(whole.channels)
         )
-        found = _alone(longest if options.time_channel is not None else filled, options)
-        whole = found.observation
-        whole = _at(whole, np.asarray(whole.is_measured.any((0, 2))))
-        observed, clock, unit = _placed(ours, whole, longest)
-        if whole.positions is None and not _share_times(whole, runs):
-            even = np.linspace(clock[0], clock[-1], NUM_EVEN_TIMES)
-            clock = np.union1d(observed, even[(even < observed[0]) | (even > observed[-1])])
-            shape = 1, len(clock), len(whole.channels)
-            whole = replace(
-                whole, times=clock, values=np.zeros(shape), rows=np.zeros(shape, int)
-            )
-        sources = np.array([_source(one, whole, found.is_named, ours) for one in ours.channels])
-        labels = list(_names(whole, found.is_named))
-        for name, place in zip(_names(ours, measured.is_named), sources, strict=True):
-            if not found.is_named and place >= 0 and measured.is_named:
-                labels[place] = name
-        return cls(whole, tuple(labels), clock, unit, observed, sources)
+        observed = np.where(np.isinf(observed), finite(counts)[-1], observed)
+        return cls(whole, names, time, counts, observed, np.array(sources))
+
+    @property
+    def clock(self) -> np.ndarray:
+        return finite(self.counts)
 
     @property
     def size(self) -> int:
-        return len(self.clock) * len(self.names)
+        return len(self.counts) * len(self.names)
 
     @property
     def times(self) -> np.ndarray:
-        return as_times(self.clock, self.unit)
-
-    @property
-    def days(self) -> np.ndarray:
-        """The clock in the unit of a noise's memory."""
-        return self.clock * DAYS_PER_UNIT.get(self.unit, 1)
+        """In the form in which the runs have them."""
+        return self.time.as_given(self.counts).to_numpy()
 
     @property
     def steps(self) -> np.ndarray:
         """The nearest of these times to each of the observation's."""
         return np.searchsorted((self.clock[1:] + self.clock[:-1]) / 2, self.observed)
 
-    def take(self, run: RawSeries) -> np.ndarray:
+    def steps_of(self, channel: int) -> np.ndarray:
+        """The same for a measured channel. A value that is no series lies on the first step."""
+        return self.steps * (self.whole.channels[self.sources[channel]].entry is None)
+
+    def take(self, run: Table) -> np.ndarray:
         """`(T, d)`, NaN where the run gives nothing."""
-        taken = self.whole.take(run, where="the simulator's series")
-        return np.where(
-            taken.is_after | ~(np.abs(taken.values) <= LARGEST), np.nan, taken.values
-        )
+        values = self.whole.take(run, RUN, is_strict=False).values
+        return np.where(np.abs(values) <= LARGEST, values, np.nan)
+
+    def warn_of_weak(self, is_weak: np.ndarray) -> None:
+        if is_weak.any():
+            warn_user(
+                f"The runs cannot support a prediction of {listed(np.array(self.names)[is_weak].tolist())}: "
+                "near the posterior they are too few, too erratic or incomplete. Use "
+                "predict(simulator, n), which makes n new runs."
+            )
 
 
-def as_times(clock: np.ndarray, unit: str) -> np.ndarray:
-    if unit in ("numbers", "rows"):
-        return clock
-    if unit == "months":
-        return clock.round().astype(np.int64).astype("datetime64[M]").astype("datetime64[s]")
-    seconds = (1000 * clock).round().astype(np.int64)
-    # Within a year of 1970, they are far likelier durations.
-    return seconds.astype("timedelta64[ms]" if np.abs(clock[0]) < 3e7 else "datetime64[ms]")
-
-
-def _alone(run: RawSeries, options: SeriesFormat) -> Match:
-    given = (
-        run._replace(values=run.values[None]) if run.is_plain and run.values.ndim == 2 else run
+def _everything_in(run: Table, measured: Observation) -> Observation:
+    """All the numbers of a run on its own clock, under the names that the observation uses."""
+    words = measured.vocabulary
+    table = words.named(run, RUN)
+    length, time = series_length(table), (*words.time, "time", time_index(table) or "time")
+    constants = {
+        str(c.name): c.values.size
+        for c in table.fields
+        if c.is_numeric and c.shape != (length,) and len(c.shape) < 2
+    }  # type: ignore[union-attr]
+    bare = Vocabulary(
+        words.clock, words.time or time, words.series, words.words, constants=constants
     )
-    return match([given], run, options.time_channel, options.channels_first)
-
-
-def _names(observation: Observation, is_named: bool) -> tuple[str, ...]:
-    channels = enumerate(observation.channels)
-    return tuple(one.name if is_named else f"channel {c}" for c, one in channels)
-
-
-def _at(whole: Observation, steps: np.ndarray) -> Observation:
-    positions = None if whole.positions is None else whole.positions[steps]
-    values, rows, times = whole.values[:, steps], whole.rows[:, steps], whole.times[steps]
-    return replace(whole, values=values, rows=rows, times=times, positions=positions)
-
-
-def _placed(
-    ours: Observation, whole: Observation, run: RawSeries
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """The observation's times, the runs' times and their unit, all on one clock."""
-    unit = whole.vocabulary.unit
-    if ours.positions is None:
-        pair = [
-            one.vocabulary.times(one.vocabulary.frame(run, "the run")) for one in (ours, whole)
+    roles = bare.roles_of(table, RUN)
+    spare = [c for c in roles.unused(table) if c.shape == (length,) and c.name not in bare.time]
+    own = replace(words, time=bare.time, constants=constants)
+    variable = None if words.is_any_column else own.roles_of(table, RUN).variable
+    if not (words.is_any_column or variable):
+        keys = [*roles.time, *roles.series]
+        labels = [
+            str(c.name)
+            for c in spare
+            if c.kind == "text" and roles.time and tells_apart(c, keys)
         ]
-        if pair[0] is None or pair[1] is None or unit == ours.vocabulary.unit:
-            return ours.times, whole.times, ours.vocabulary.unit
-        order = np.argsort(pair[0])
-        return np.interp(ours.times, pair[0][order], pair[1][order]), whole.times, unit
-    steps, clock = ours.positions.astype(int).clip(max=len(whole.times) - 1), whole.times
-    if unit == "rows":  # Only the observation has a time, which goes on at its last pace.
-        unit, every = ours.vocabulary.unit, np.arange(len(clock))
-        later = (every - ours.positions[-1]).clip(0) * np.diff(ours.times)[-1]
-        clock = np.interp(every, ours.positions, ours.times) + later
-    return clock[steps], clock, unit
-
-
-def _share_times(whole: Observation, runs: list[RawSeries]) -> bool:
-    words = whole.vocabulary
-    times = [words.times(words.frame(run, "the run")) for run in runs[:NUM_COMPARED]]
-    return all(
-        np.isin(one[~np.isnan(one)], whole.times).mean() > 0.9
-        for one in times
-        if one is not None
+        numeric = tuple(str(c.name) for c in spare if c.is_numeric and not c.is_index)
+        own = replace(own, series=(*words.series, *labels), quantities=numeric)
+    if (given := roles.times(RUN)) is None or not length:
+        own = replace(own, clock=BY_POSITION)
+    elif measured.positions is not None or given.is_numbers == words.clock.has_dates:
+        own = replace(own, clock=Clock("numbers") if given.is_numbers else Clock.of(given))
+    found = read([run], own, own.clock, RUN, is_run=True)
+    order = in_order(found.channels, [str(one.name) for one in table.fields])
+    if not order:
+        raise ValueError(f"{RUN} has no column of values.")
+    channels = tuple(named_channels(found.channels, order)[c] for c in order)
+    return Observation(
+        own, channels, found.values[..., order], found.rows[..., order], found.times
     )
 
 
-def _source(channel: Channel, whole: Observation, is_named: bool, ours: Observation) -> int:
-    wanted = {channel.quantity, *channel.labels}
-    if not is_named:  # A plain array's columns are called by their places.
-        width = len(whole.channels) + (whole.positions is None)
-        orders = (
-            o for o in ours.vocabulary.orders if channel.quantity in o and len(o) == width
-        )
-        wanted = {str(order.index(channel.quantity)) for order in orders} or wanted
-    words = [{one.quantity, *one.labels} for one in whole.channels]
-    fits = [c for c, one in enumerate(words) if wanted <= one]
-    if not fits and ours.vocabulary.is_any_column:
-        fits = [c for c, one in enumerate(words) if {*channel.labels} <= one]
-    return fits[0] if fits else -1
+def _on_one_clock(
+    ours: Observation, whole: Observation, run: Table
+) -> tuple[Clock, np.ndarray, np.ndarray]:
+    """That clock, the runs' times, and the observation's."""
+    if ours.positions is None and whole.clock.unit == ours.clock.unit:
+        return whole.clock, whole.times, ours.times
+    positions = np.arange(len(ours.times)) if ours.positions is None else ours.positions
+    steps = read([run], whole.vocabulary, BY_POSITION, RUN, is_run=True).times
+    places = np.searchsorted(steps, positions).clip(max=len(whole.times) - 1)
+    if whole.clock.unit != "rows" or len(positions) < 2:
+        return whole.clock, whole.times, whole.times[places]
+    # Only the observation has a time, which goes on at its last pace.
+    times = finite(ours.times)
+    later = (steps - positions[-1]).clip(0) * np.diff(times)[-1]
+    counts = np.interp(steps, positions, times) + later
+    return ours.clock, counts, counts[places]
+
+
+def _share_times(whole: Observation, runs: list[Table]) -> bool:
+    times = (whole.read_run(run, RUN).times for run in runs[:NUM_COMPARED])
+    return all(np.isin(one, whole.times).mean() > 0.9 for one in times)

@@ -10,7 +10,7 @@ from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.scaling import grains
 from sbi_signature.models.basis import decorrelation
 from sbi_signature.parameters.maps import NormalScores
-from sbi_signature.runs.store import Run
+from sbi_signature.runs.record import Record
 from sbi_signature.study.prediction.canvas import Canvas
 
 MIN_RUNS, MAX_RUNS, MAX_VALUES = 40, 400, 20_000_000
@@ -35,7 +35,9 @@ class Evidence:
     is_present: np.ndarray
 
     @classmethod
-    def of(cls, runs: list[Run], canvas: Canvas, draws: Tensor, is_smooth: bool) -> "Evidence":
+    def of(
+        cls, runs: list[Record], canvas: Canvas, draws: Tensor, is_smooth: bool
+    ) -> "Evidence":
         """Far runs still give a smooth output its slopes, but would mislead about any noise."""
         theta = np.array([run.theta for run in runs], np.float64)
         scores = NormalScores.of(theta).near(np.vstack([draws, theta])).varying_in(theta)
@@ -45,7 +47,7 @@ class Evidence:
         num_near = min(max(int((distances < MARGIN).sum()), MIN_RUNS), count, len(rows))
         count = count if is_smooth else num_near
         distances, rows = distances[:count], rows[:count]
-        values, is_present = _bridged(np.stack([canvas.take(runs[row].series) for row in rows]))
+        values, is_present = _bridged(np.stack([canvas.take(runs[row].table) for row in rows]))
         far = (distances / distances.quantile(0.2).clamp(1)).square() / 2
         return cls(scores, z[rows], values, 1 + is_smooth * far, num_near, is_present)
 

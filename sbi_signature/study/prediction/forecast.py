@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
+from sbi_signature.runtime.saving import PicklesByName
 from sbi_signature.study.diagnostics.tables import as_label
 
 LEVELS = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
@@ -20,12 +22,12 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Forecast:
+class Forecast(PicklesByName):
     """Draws of the simulator's whole output.
 
     Attributes:
         samples: `(n, T, d)`, float64. NaN stands where a channel has no value.
-        times: `(T,)` dates, durations or numbers.
+        times: `(T,)` dates, periods, durations or numbers, as the runs have them.
         channels: The d names, in the runs' order.
         num_failed: Of the runs of a scenario. They are not among the samples.
     """
@@ -34,12 +36,10 @@ class Forecast:
     times: np.ndarray
     channels: list[str]
     num_failed: int
-    _data: dict[int, Data]
+    _data: dict[int, tuple[np.ndarray, np.ndarray]]
 
     def to_pandas(self) -> Any:
         """The median and the ends of the 50% and 90% bands, indexed by time and channel."""
-        import pandas as pd
-
         index = pd.MultiIndex.from_product(
             [self.times, self.channels], names=["time", "channel"]
         )
@@ -101,8 +101,8 @@ def grid_shape(count: int) -> tuple[int, int]:
     return -(-count // columns), columns
 
 
-def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Data | None) -> None:
-    """From the `LEVELS` `(5, T)`."""
+def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Any) -> None:
+    """From the `LEVELS` `(5, T)`. `data` are the measured times and values, or None."""
     known = ~np.isnan(quantiles[2])
     times, (lowest, low, median, high, highest) = (
         on_axis(axes, times)[known],
@@ -114,13 +114,17 @@ def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Data |
     axes.fill_between(times, low, high, color="C0", alpha=0.35, linewidth=0, label="50% band")
     axes.plot(times, median, color="C0", linewidth=1.2, label="median")
     if data is not None:
-        axes.plot(on_axis(axes, data.times), data.values, "k.", markersize=4, label="x_o")
+        axes.plot(on_axis(axes, data[0]), data[1], "k.", markersize=4, label="x_o")
 
 
 def on_axis(axes: Any, times: np.ndarray) -> np.ndarray:
     """Times as matplotlib can draw them. Dates get short labels, and durations become days."""
     from matplotlib import dates
 
+    if times.dtype == object:  # Periods, or dates in a time zone.
+        index = pd.Index(times.tolist())
+        is_period = isinstance(index, pd.PeriodIndex)
+        times = (index.to_timestamp() if is_period else index.tz_localize(None)).to_numpy()
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)

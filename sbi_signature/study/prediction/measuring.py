@@ -9,7 +9,6 @@ from torch import Tensor
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.noise.laws import Law
 from sbi_signature.noise.model import Choice, Noise
-from sbi_signature.noise.stating import DAYS_PER_UNIT
 from sbi_signature.study.prediction.canvas import Canvas
 
 BACKTEST_SPANS = (0.5, 0.67, 0.8)  # Of the data, from which the rest is foretold.
@@ -28,7 +27,7 @@ def add_noise(
 
     Errors with a memory go on from the last one of `x_o` `(T_o, d_o)`.
     """
-    noisy, days = samples.clone(), canvas.observed * DAYS_PER_UNIT.get(canvas.unit, 1)
+    noisy, days = samples.clone(), canvas.time.in_days(canvas.observed)
     done = {-1}
     for block, choice in zip(noise.blocks, choices, strict=True):
         steps, channels = np.divmod(block.cells.numpy(), noise.num_channels)
@@ -40,7 +39,9 @@ def add_noise(
             for index in np.unique(choice.laws):
                 law, rows = (
                     _extended(
-                        block.laws[index].at(torch.tensor(own)), days[steps[own]], canvas.days
+                        block.laws[index].at(torch.tensor(own)),
+                        days[steps[own]],
+                        canvas.time.in_days(canvas.counts),
                     ),
                     choice.laws == index,
                 )

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 from simulators import line, outcomes, run
 
-from sbi_signature.runs.folder import Record
+from sbi_signature.runs.record import Record
 from sbi_signature.runs.workers.pool import Simulator, Workers
 
 LOOPBACK = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

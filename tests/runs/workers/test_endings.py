@@ -150,14 +150,14 @@ def test_a_child_is_no_rank_of_the_callers_mpi_job(monkeypatch):
     for name in names:
         monkeypatch.setenv(name, "1")
     (found,) = outcomes(lambda theta: [name in os.environ for name in names], 1, timeout=60)
-    assert found.series.values.tolist() == [0, 0, 0, 1]
+    assert found.series.packed().tolist() == [0, 0, 0, 1]
 
 
 def test_a_crash_breaks_no_executor_and_its_children_leave(tmp_path):
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         assert causes(crashing(tmp_path / "log"), 4, executor=pool) == CAUSES
         (last,) = outcomes(lambda theta: [os.getpid()], 1, executor=pool)
-        assert have_ended(last.series.values) and pool.submit(int, "3").result() == 3
+        assert have_ended(last.series.packed()) and pool.submit(int, "3").result() == 3
 
 
 def test_a_run_whose_worker_the_executor_lost_is_repeated():

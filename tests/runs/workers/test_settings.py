@@ -60,7 +60,7 @@ def model(tmp_path, monkeypatch):
 
 
 def values(simulator, **options):
-    return outcomes(simulator, 1, **options)[0].series.values.tolist()
+    return outcomes(simulator, 1, **options)[0].series.packed().tolist()
 
 
 def test_every_kind_of_setting_reaches_a_child_here_and_on_an_executor(model, tmp_path):

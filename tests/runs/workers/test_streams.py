@@ -50,7 +50,7 @@ def holding_everything():
 
 
 def series(simulator, **options):
-    return np.stack([one.series.values for one in outcomes(simulator, 6, **options)])
+    return np.stack([one.series.packed() for one in outcomes(simulator, 6, **options)])
 
 
 def test_held_generators_give_each_run_its_own_noise_and_the_same_on_every_path():

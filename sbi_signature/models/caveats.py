@@ -2,19 +2,13 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
-from sbi_signature.data.arrays import digest
 from sbi_signature.data.theta import Names
 from sbi_signature.models.curve.judging import Verdict
 from sbi_signature.models.decisions import Decisions
-from sbi_signature.models.failures import ModelWithFailures
-from sbi_signature.models.focus import FocusedModel
 from sbi_signature.models.likelihood import NoiseModel
 from sbi_signature.models.ratio.summaries import Summaries
 from sbi_signature.models.typicality import Typicality
 from sbi_signature.parameters.maps import NormalScores
-from sbi_signature.plugin.estimators.encoder import SeriesEncoder
 from sbi_signature.runtime.saving import saved
 
 UNLIKE = (
@@ -54,25 +48,14 @@ class Caveats:
     summaries: Summaries | None = None
     verdict: Verdict | None = None
 
-    def about(self, x: Tensor, encoder: SeriesEncoder) -> str | None:
-        """A warning about these trials, if they call for one."""
-        if self.typicality is None:
-            return None
-        series, model = encoder.admit(x), encoder.model
-        complaint = self.typicality.complaint(series, encoder.format.label)
-        model = model.valid_model if isinstance(model, ModelWithFailures) else model
-        is_another = self.target and self.target != digest(encoder.read(x))
-        if self.decisions and self.decisions.is_deterministic and not is_another:
-            return None  # Its exact likelihood is a better judge than the runs' looks.
-        if (
-            is_another
-            and isinstance(model, FocusedModel)
-            and (complaint or model.is_at_edge(encoder(x)))
-        ):
-            return ELSEWHERE.format(f": {complaint}" if complaint else "")
-        if complaint and (texture := self.typicality.texture(series, encoder.format.label)):
-            return TEXTURE.format(texture)
-        return complaint and UNLIKE.format(complaint)
+    @property
+    def is_deterministic(self) -> bool:
+        return bool(self.decisions and self.decisions.is_deterministic)
+
+    @property
+    def added_noise(self) -> bool:
+        """Whether `noise="auto"` had to infer some."""
+        return bool(self.decisions and self.decisions.inferred_because)
 
 
 def about_batch(messages: dict[int, str], count: int) -> str:

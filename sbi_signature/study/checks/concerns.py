@@ -1,0 +1,55 @@
+"""Whether to believe a calibration. Each concern is one sentence that says what to do."""
+
+import numpy as np
+from torch import Tensor
+
+from sbi_signature.data.theta import label_parameters
+from sbi_signature.noise.stating import Measured
+from sbi_signature.study.checks.bands import worst_steps
+from sbi_signature.study.checks.edges import pushed_bounds
+from sbi_signature.study.fits.fit import Fit, History, Misses
+
+MISFIT = (
+    "No theta that was found explains x_o under its noise, most of all in {}: check the data "
+    "and the size of the noise, and then the model and the prior."
+)
+NOISE_ADDED = (
+    'The runs alone do not explain x_o, most of all in {}, so noise="auto" added noise of '
+    "unknown size: if the measurement has such error, say so with noise=, and otherwise check "
+    "the data, the model and the prior."
+)
+MORE = "spend more runs, or narrow the prior."
+
+
+def find_concerns(fit: Fit, samples: Tensor, history: History) -> dict[str, str]:
+    unfinished, misses = fit.unfinished(history), fit.misses(samples)
+    concerns = {"unfinished": unfinished and f"{unfinished}: {MORE}"}
+    if fit.model.caveats.added_noise:
+        where = _where(fit, misses or worst_steps(fit.nearest.series, fit.x_o))
+        concerns["misfit"] = NOISE_ADDED.format(where)
+    else:
+        concerns["misfit"] = MISFIT.format(_where(fit, misses)) if misses else fit.complaint()
+    if bounds := pushed_bounds(fit.setting.required_prior, samples):
+        names = label_parameters(fit.setting.store.parameter_names, samples.shape[1])
+        pushes = " and ".join(
+            f"{names[p]} against its {side} bound of {bound:.4g}" for p, side, bound in bounds
+        )
+        concerns["prior_edge"] = (
+            f"The data push {pushes}: widen the prior there, unless that bound is certain."
+        )
+    return {key: sentence for key, sentence in concerns.items() if sentence}
+
+
+def _where(fit: Fit, misses: Misses) -> str:
+    observation, grid = fit.setting.match.observation, Measured.of_match(fit.setting.match).grid
+    said = []
+    for c, times in list(misses.items())[:2]:
+        steps = np.searchsorted(grid, np.unique(times)).clip(max=len(grid) - 1)
+        words = [observation.clock.in_words(time) for time in observation.times[steps]]
+        listed = f" at {', '.join(words)}"
+        if len(words) > 4:
+            listed = f" at {len(words)} times from {words[0]} to {words[-1]}"
+        said.append(
+            fit.model.format.label(c) + listed * (observation.channels[c].entry is None)
+        )
+    return " and ".join(said)

@@ -1,0 +1,69 @@
+"""Is the simulator deterministic? This is the one place that decides, and so picks the fit."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sbi_signature.models.curve.twins import NEGLIGIBLE, Twins, find_twins, wanted_twin
+from sbi_signature.models.model import Model
+from sbi_signature.models.problem import all_identical
+from sbi_signature.study.fits.deterministic import MIN_LOCAL_RUNS, DeterministicFit
+from sbi_signature.study.fits.fit import Fit
+from sbi_signature.study.fits.setting import Setting
+from sbi_signature.study.fits.stochastic import StochasticFit
+
+MAX_VALUES = 20_000_000  # Of all runs together, which an emulator holds several times over.
+
+
+class Choice(NamedTuple):
+    """`replicate` is a theta next to that of a run, if only its output can settle the choice."""
+
+    fit: Fit
+    replicate: Tensor | None = None
+
+
+def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
+    """Two runs at nearly one theta show a simulator's own noise.
+
+    Until there are such runs, a plan trusts a user who states the noise to have no other. The
+    final fit must be surer: unless they show a smooth output, the emulator must predict nearly
+    all of the nearer half of the runs with an error that is negligible beside the noise.
+    """
+    if not _emulator_may_serve(setting):
+        return Choice(StochasticFit(setting))
+    fit, pair = DeterministicFit(setting), find_twins(setting.comparison)
+    if pair is None:
+        is_deterministic = not setting.observed.is_auto if is_planning else _is_predicted(fit)
+    else:
+        is_small = _is_negligible(pair, setting)
+        is_deterministic = pair.is_smooth or (is_small and (is_planning or _is_predicted(fit)))
+    replicate = wanted_twin(setting.comparison) if is_planning and pair is None else None
+    return Choice(fit if is_deterministic else StochasticFit(setting), replicate)
+
+
+def fit_of(setting: Setting, model: Model) -> Fit:
+    """Join a model that was trained before with its runs."""
+    return (DeterministicFit if model.caveats.is_deterministic else StochasticFit)(
+        setting, model
+    )
+
+
+def _emulator_may_serve(setting: Setting) -> bool:
+    series, has_noise = setting.problem.data.clean, setting.noise is not None
+    is_stated = setting.prior is not None and setting.x_o is not None and has_noise
+    is_small = series.values.size <= MAX_VALUES
+    return (
+        is_stated and setting.recipe.allows_emulator and is_small and not all_identical(series)
+    )
+
+
+def _is_negligible(pair: Twins, setting: Setting) -> bool:
+    comparison = setting.comparison
+    return pair.gap < NEGLIGIBLE * comparison.num_values and comparison.noise.is_known
+
+
+def _is_predicted(fit: DeterministicFit) -> bool:
+    near, comparison = fit.near, fit.near.comparison
+    errors = (comparison.targets[near.rows] - near.fitted.means).square().sum(1)
+    nearer = errors[: max(len(errors) // 2, MIN_LOCAL_RUNS)]
+    return not nearer.quantile(0.9) > NEGLIGIBLE * comparison.num_values

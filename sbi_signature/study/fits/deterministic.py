@@ -1,0 +1,139 @@
+"""The fit of a simulator whose own noise is negligible: the exact noise around an emulator."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from sbi_signature.models.curve.judging import Verdict
+from sbi_signature.models.curve.measured import MeasuredCurve
+from sbi_signature.models.curve.neighbourhood import Neighbourhood
+from sbi_signature.models.curve.recipe import (
+    DeterministicRecipe,
+    around_best_curve,
+    plausible_noise,
+)
+from sbi_signature.models.focus import Region
+from sbi_signature.models.preparing import with_noise
+from sbi_signature.models.problem import Problem
+from sbi_signature.runs.selection import usable_runs
+from sbi_signature.study.design.searching import search
+from sbi_signature.study.fits.fit import DrawnNoise, Fit, History, Misses
+from sbi_signature.study.prediction.canvas import Canvas
+from sbi_signature.study.prediction.continuing import WholeOutput
+from sbi_signature.study.prediction.evidence import Evidence
+from sbi_signature.study.prediction.measuring import add_discrepancy
+
+MIN_LOCAL_RUNS = 40
+MARGIN = 1.5  # Around the near runs. The emulator's own caution acts well within it.
+EXACT = 3e-3  # Of the data's spread: a misfit under it needs no word of explanation.
+NO_OWN_NOISE = (
+    "the simulator has next to no noise of its own, and no curve of it passes through x_o"
+)
+MAX_PREDICTION_ERROR = 1.0  # Nats of log likelihood, at the median of the last runs.
+MAX_LATE_GAIN = 5.0  # Nats by which the best run may still have improved in the last rounds.
+MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
+
+
+class DeterministicFit(Fit):
+    num_rounds = 25  # Each is also one step of a descent.
+    has_exact_likelihood = True
+
+    @cached_property
+    def near(self) -> Neighbourhood:
+        return around_best_curve(self.setting.comparison)
+
+    def problem(self) -> Problem:
+        problem, observed, comparison = (
+            self.setting.problem,
+            self.setting.observed,
+            self.near.comparison,
+        )
+        noise, data = (
+            plausible_noise(self.near, np.random.default_rng(problem.seed)),
+            problem.data,
+        )
+        if observed.is_targeted:
+            misfits, size = comparison.misfits(True), data.theta.shape[1]
+            count = int((misfits < misfits.min() + 4 * size + 20).sum())
+            data = data[
+                np.sort(misfits.argsort()[: max(count, MIN_LOCAL_RUNS, 3 * size)].numpy())
+            ]
+            region = Region.around(data.theta, data.theta, data.scores).widened(MARGIN)
+            failed = problem.failed_theta[region.holds(problem.failed_theta)]
+            problem = replace(problem, data=data, failed_theta=failed, region=region)
+        errors = (comparison.curve - comparison.x).square().mean().sqrt()
+        is_noisy = observed.is_auto and bool(errors > EXACT * comparison.x.std())
+        problem = problem.decided(
+            num_used=len(data.theta),
+            is_deterministic=True,
+            inferred_because=NO_OWN_NOISE * is_noisy,
+        )
+        recipe = DeterministicRecipe(problem.recipe.kernel, self.near, noise, data.theta)
+        return with_noise(replace(problem, recipe=recipe), noise)
+
+    @property
+    def can_plan(self) -> bool:
+        return self.setting.comparison.has_enough_runs
+
+    def next_runs(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
+        return search(self.setting.comparison, self.setting.required_prior, count, rng)
+
+    def unfinished(self, history: History) -> str:
+        if (error := self._verdict.error) > MAX_PREDICTION_ERROR:
+            return f"The last runs did not come out as the fit predicted, by {error:.2g} in their log likelihood"
+        if self._verdict.late_gain > MAX_LATE_GAIN:
+            return "The last rounds still found a clearly better fit than those before"
+        return ""
+
+    def is_still_moving(self, history: History) -> bool | None:
+        """The rounds of a search give only rough posteriors, so its runs are asked."""
+        return None if len(history) < 3 else bool(self.unfinished(history))
+
+    def misses(self, samples: Tensor) -> Misses:
+        return dict(self._verdict.misses)
+
+    def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
+        return Evidence.of(usable_runs(self.setting.store), canvas, theta, is_smooth=True)
+
+    def outputs(
+        self,
+        canvas: Canvas,
+        evidence: Evidence,
+        theta: Tensor,
+        noise: DrawnNoise | None,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        output, z = (
+            WholeOutput.of(evidence.z, evidence.values, evidence.far),
+            evidence.scores(theta),
+        )
+        samples, shares = output.smooth_draws(
+            z, rng.integers(evidence.num_near, size=len(z)), rng
+        )
+        canvas.warn_of_weak((shares > MAX_ERROR_SHARE).numpy() & ~_is_precise(samples))
+        return (
+            add_discrepancy(samples, canvas, self.near, rng) if self._may_be_wrong else samples
+        )
+
+    @property
+    def _verdict(self) -> Verdict:
+        assert self.model.caveats.verdict is not None
+        return self.model.caveats.verdict
+
+    @property
+    def _may_be_wrong(self) -> bool:
+        """Whether it misses the data, or "infer" found errors with a memory, as a wrong model has."""
+        caveats, model = self.model.caveats, self.model.caveats.noise_model
+        has_trend = isinstance(model, MeasuredCurve) and any(
+            block.is_inferred and all(law.clock is not None for law in block.laws)
+            for block in model.noise.blocks
+        )
+        return has_trend or bool(self._verdict.misses or caveats.added_noise)
+
+
+def _is_precise(samples: Tensor) -> np.ndarray:
+    """Whether a channel's band is a small part of its values, whatever it is made of."""
+    low, median, high = np.quantile(samples, [0.05, 0.5, 0.95], 0)
+    return (high - low).mean(0) <= 0.02 * np.abs(median).mean(0)

@@ -1,0 +1,168 @@
+"""What planning, checks and forecasts ask of a fit. None of them asks which kind it is."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.models.curve.measured import MeasuredCurve
+from sbi_signature.models.interface import FitResult
+from sbi_signature.models.likelihood import ChannelNoise
+from sbi_signature.models.model import Model
+from sbi_signature.models.problem import Problem
+from sbi_signature.noise.building import build_noise
+from sbi_signature.noise.model import Choice, Noise
+from sbi_signature.noise.stating import Measured
+from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
+from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.study.fits.setting import Setting
+from sbi_signature.study.prediction.canvas import Canvas
+from sbi_signature.study.prediction.evidence import Evidence
+
+NUM_NEAREST = 30
+
+History = dict[int, np.ndarray]
+"""The posterior's 5%, 50% and 95% quantiles `(3, P)`, by the number of runs behind it."""
+Misses = dict[int, np.ndarray]
+"""By channel, the times at which a fit misses the observation, as its arrays count them."""
+DrawnNoise = tuple[Noise, list[Choice]]
+
+
+class Nearest(NamedTuple):
+    """The valid runs' theta in the order of the rounds, and the series of the likeliest."""
+
+    theta: np.ndarray
+    series: SeriesBatch
+
+
+class Fit(ABC):
+    """A model with its runs. `train` makes the model, unless it was given one from before.
+
+    Attributes:
+        num_rounds: Into how many a budget is best divided.
+        has_exact_likelihood: If so, the runs' looks say nothing against its own observation.
+    """
+
+    num_rounds: ClassVar[int]
+    has_exact_likelihood: ClassVar[bool]
+    model: Model
+
+    def __init__(self, setting: Setting, model: Model | None = None) -> None:
+        self.setting = setting
+        if model is not None:
+            self.model = model
+
+    @abstractmethod
+    def problem(self) -> Problem:
+        """The runs that its recipe is fitted to, with their noise."""
+
+    @property
+    @abstractmethod
+    def can_plan(self) -> bool:
+        """Whether it has runs enough to choose the next."""
+
+    @abstractmethod
+    def next_runs(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
+        """Theta `(count, P)`, and rough quantiles of the posterior that chose them."""
+
+    @abstractmethod
+    def unfinished(self, history: History) -> str:
+        """Why more runs could change the posterior. Empty if nothing suggests that."""
+
+    @abstractmethod
+    def is_still_moving(self, history: History) -> bool | None:
+        """Whether the last rounds changed the posterior. None if there were too few."""
+
+    @abstractmethod
+    def misses(self, samples: Tensor) -> Misses:
+        """Where no theta that was found explains the observation."""
+
+    @abstractmethod
+    def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
+        """The runs from which it predicts the simulator's output at these theta."""
+
+    @abstractmethod
+    def outputs(
+        self,
+        canvas: Canvas,
+        evidence: Evidence,
+        theta: Tensor,
+        noise: DrawnNoise | None,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        """The simulator's whole output `(n, T, d)` at each theta, given the observation."""
+
+    def train(
+        self, problem: Problem, progress: Progress, rows: object = slice(None)
+    ) -> FitResult:
+        result = problem.fit(progress, rows)
+        self.model = Model.of(problem, result)
+        if self.setting.x_o is not None:
+            self._observed = self.setting.x_o
+        return result
+
+    @cached_property
+    def x_o(self) -> SeriesBatch:
+        return self.model.admit(self._observed)
+
+    @cached_property
+    def _observed(self) -> np.ndarray:
+        """As a model from before lays it out, which need not be how it is read today."""
+        return self.model.read(self.setting.store.selector.x_o)  # type: ignore[union-attr]
+
+    @cached_property
+    def _codes(self) -> Tensor:
+        return self.model.encode(self._observed)
+
+    def log_posterior(self, theta: Tensor) -> Tensor:
+        """Of the observation, up to a constant."""
+        prior = self.setting.required_prior
+        log_ratio = self.model.log_ratio(snap(prior, theta), self._codes)
+        return finite_or_impossible(log_ratio + finite_log_prob(prior, theta))
+
+    @single_threaded()
+    def complaint(self) -> str:
+        """A warning, if the observation is unlike the runs."""
+        return self.model.complaint(self._observed) or ""
+
+    @cached_property
+    @single_threaded()
+    def nearest(self) -> Nearest:
+        found = self.setting.selection
+        theta, x = found.theta[~found.failed], found.x[~found.failed]
+        rows = self.log_posterior(torch.from_numpy(theta)).argsort(descending=True)[
+            :NUM_NEAREST
+        ]
+        return Nearest(theta, found.format.to_batch(x[rows.numpy()]))
+
+    @single_threaded()
+    def noise_of(self, theta: Tensor) -> dict[int, ChannelNoise]:
+        """Of the measurement at each theta, by channel. Empty if the model knows of none."""
+        model, scores = self.model.caveats.noise_model, self.model.caveats.scores
+        if model is None or scores is None:
+            return {}
+        return model.noise_of(self.x_o, scores(theta), np.random.default_rng(0))
+
+    def draw_noise(self, theta: Tensor, rng: np.random.Generator) -> DrawnNoise | None:
+        """With each draw's form and size, from their posterior."""
+        caveats, stated = self.model.caveats, self.setting.noise
+        model, scores = caveats.noise_model, caveats.scores
+        if isinstance(model, MeasuredCurve) and scores is not None:
+            return model.noise, model.draw_noise(self.x_o, scores(theta), rng)
+        has_noise = (
+            caveats.decisions.noise != "none" if caveats.decisions else model is not None
+        )
+        if stated is None or (isinstance(stated, str) and not has_noise):
+            return None
+        measured = Measured.of_match(self.setting.match)
+        noise = build_noise("infer" if isinstance(stated, str) else stated, measured)
+        tables = [torch.zeros(len(theta), 1)] * len(noise.blocks)
+        if not noise.is_known:  # The best run must stand in for a mean curve.
+            mean = self.setting.comparison.curve.expand(len(theta), -1)
+            tables = noise.log_posteriors(noise.encode(self.x_o), mean, 0 * mean[:, 0])
+        return noise, noise.choose(tables, rng)
