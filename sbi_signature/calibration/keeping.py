@@ -12,7 +12,7 @@ PARENT = "sbi_signature-runs"
 
 
 def keep_in_new_folder(study: Study) -> str:
-    """What to tell the user. It is empty if no folder could be made, which is no reason to stop."""
+    """What to tell the user, if a folder could be made. If not, the call still goes on."""
     try:
         Path(PARENT).mkdir(exist_ok=True)
         path = tempfile.mkdtemp(prefix=time.strftime("%Y-%m-%d_%H-%M-%S_"), dir=PARENT)

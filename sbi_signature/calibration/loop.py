@@ -48,7 +48,8 @@ def calibrate(
         batched: The simulator takes an `(n, P)` tensor and returns n series, as in sbi.
         noise: As for `SignatuRE`.
         runs: A folder that keeps every run as it ends. Call again to carry on. By default one
-            is made under `sbi_signature-runs/` once the runs have taken 30 s. False writes nothing.
+            is made under `sbi_signature-runs/` once the runs have taken 30 s. With False,
+            nothing is written.
         same_model: Vouch that the simulator has the distribution of the one that made the runs
             in `runs`. Otherwise an edited one must give the same values for a stored run.
         num_workers: Runs at once. They go to local processes, or to the back end of
@@ -104,10 +105,11 @@ def _where_kept(store: RunStore) -> str:
     count, unsaved = store.num_runs, len(store.unsaved)
     said = f"The {count} finished runs are kept in `error.inference`."
     if store.folder is not None and not unsaved:
-        said = f"The {count} finished runs are kept in {store.folder.path}: call again to carry on."
+        said = f"The {count} finished runs are kept in {store.folder.path}: "
+        said += "call again to carry on."
     elif store.folder is not None:
         said += (
-            f" Only {count - unsaved} of them are in {store.folder.path}. Once that can be written, "
-            f"`error.inference.get_simulations()` saves the other {unsaved}."
+            f" Only {count - unsaved} of them are in {store.folder.path}. Once that can be "
+            f"written, `error.inference.get_simulations()` saves the other {unsaved}."
         )
     return f"{said} Unfinished ones are still pending."

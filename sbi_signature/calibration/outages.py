@@ -44,8 +44,8 @@ class Streak:
         store.forget(empty := [one for one in self.failures if not one.table.has_data])
         cause = "Each returned None, NaN or Inf. If NaN marks gaps, pass allow_missing=True."
         raise RuntimeError(
-            f"{said} The {len(empty)} that returned no numbers are forgotten, so mend the cause "
-            f"and call again.\n\n{with_private_report(*self._report) or cause}"
+            f"{said} The {len(empty)} that returned no numbers are forgotten, so mend the "
+            f"cause and call again.\n\n{with_private_report(*self._report) or cause}"
         )
 
     def _unlikely_length(self) -> float:

@@ -85,10 +85,8 @@ class Calibration(PicklesByName):
         """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
         columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
         fit = self._fit()
-        noise, decisions = (
-            fit.noise_of(self.samples[:NUM_NOISE_DRAWS]),
-            fit.model.caveats.decisions,
-        )
+        noise = fit.noise_of(self.samples[:NUM_NOISE_DRAWS])
+        decisions = fit.model.caveats.decisions
         remarks = (
             []
             if decisions is None

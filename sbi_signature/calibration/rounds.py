@@ -184,7 +184,7 @@ class Rounds:
             self.bar.write(said, sys.stderr)
 
     def _note_progress(self, may_wait: bool = False) -> None:
-        """With `may_wait`, stored runs that do not suit `x_o` wait for one of this simulator."""
+        """With `may_wait`, stored runs that do not suit `x_o` wait for a new run."""
         self.bar.update(min(self.store.num_runs, self.budget) - self.bar.n)
         # A run may end early, so whether any reaches the end of x_o shows only after several.
         if not (self._is_checked or may_wait) and self.store.num_valid:

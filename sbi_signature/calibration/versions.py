@@ -41,7 +41,7 @@ class SimulatorVersion:
         return None if folder is None else SameModels(folder.path)
 
     def may_mend_mismatch(self) -> bool:
-        """Whether no stored run has ever suited an observation, and none is this simulator's."""
+        """Whether no stored run ever suited an observation, and none is this simulator's."""
         stored = self.study.store.results.values()
         is_new = not any(one.is_valid or one.fingerprint == self.name for one in stored)
         return is_new and all(one.fingerprint for one in stored)

@@ -129,10 +129,8 @@ class NoisyCurveLikelihood:
     def _log_terms(self, z: Tensor, codes: Tensor) -> list[Tensor]:
         """For each channel `(n, m, spaces × shapes, K)`."""
         mean, _, features = self.curve(z)
-        mean, observed = (
-            self.curve.space.inverse(mean),
-            codes.view(len(codes), 1, *mean.shape[2:]),
-        )
+        mean = self.curve.space.inverse(mean)
+        observed = codes.view(len(codes), 1, *mean.shape[2:])
         mapped = [
             (space(observed) - space(mean), space.log_slope(observed)) for space in self.spaces
         ]
@@ -150,10 +148,8 @@ class NoisyCurveLikelihood:
         self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
     ) -> dict[int, ChannelNoise]:
         # The noise is laid on the fitted curve, which is read at the observation's times.
-        curve, reader = (
-            self.curve.space.inverse(self.curve(z)[0].mean(0)).numpy(),
-            self.curve.reader,
-        )
+        curve = self.curve.space.inverse(self.curve(z)[0].mean(0)).numpy()
+        reader = self.curve.reader
         times, report = reader.blocks(reader.grid[None, :, None])[0, :, 0], {}
         signal = torch.zeros(x_o.values.shape[1:], dtype=torch.float64)
         for c, steps in reader.channels:

@@ -31,7 +31,7 @@ def content_of(old: dict[str, Any]) -> dict[str, Any]:
     options = Options(time_channel, layout.allow_missing, layout.channels_first)
     runs = old.get("runs")
     if runs is None:
-        batches = [(*batch, "")[:5] for batch in old["batches"]]
+        batches: list[Any] = [(*batch, "")[:5] for batch in old["batches"]]
         runs = [
             SimpleNamespace(theta=theta, round=int(round_), key=key, series=series)
             for *rows, key in batches
@@ -59,11 +59,8 @@ def content_of(old: dict[str, Any]) -> dict[str, Any]:
 
 def _table(x: np.ndarray, layout: SeriesFormat, has_channel_axis: bool) -> Table:
     """A run as near to how it came as its row `(T, d)` of the padded arrays can tell."""
-    rows, x, calendar = (
-        np.flatnonzero(~np.isnan(x).all(1)),
-        x.astype(np.float64),
-        layout.calendar,
-    )
+    x, calendar = x.astype(np.float64), layout.calendar
+    rows = np.flatnonzero(~np.isnan(x).all(1))
     if calendar is None:
         x = x[: rows[-1] + 1]
         given = x[:, 0] if not has_channel_axis else x.T if layout.channels_first else x

@@ -51,7 +51,7 @@ class Model:
         return self.envelope.read(x, self.format)
 
     def admit(self, x: np.ndarray) -> SeriesBatch:
-        """Series `(n, T, d)` as the ratio takes them, unless they are unlike the runs in form."""
+        """Series `(n, T, d)` as the ratio takes them, unless their form is not the runs'."""
         return self.envelope.admit(self.format.to_batch(x), self.format.label)
 
     def encode(self, x: np.ndarray) -> Tensor:

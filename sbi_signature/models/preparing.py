@@ -75,10 +75,8 @@ def stochastic_problem(problem: Problem, observed: Observed) -> Problem:
     problem = replace(
         problem, recipe=problem.recipe.prepared(problem.data.series, problem.read)
     )
-    problem, noise = (
-        problem.decided(are_identical=all_identical(problem.data.series)),
-        observed.noise,
-    )
+    problem = problem.decided(are_identical=all_identical(problem.data.series))
+    noise = observed.noise
     x_o = (
         None
         if observed.x_o is None or noise is None

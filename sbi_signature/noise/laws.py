@@ -149,10 +149,8 @@ class Law:
                 total = total + (along[..., None] / spectra).sum(-2)
             total = total + spectra.log().sum(-2)
             squares = (squares - along.sum(-1, keepdim=True)).clamp(0)
-            count, variances = (
-                count - len(blur.variances),
-                variances + height[..., None] * blur.rest,
-            )
+            count = count - len(blur.variances)
+            variances = variances + height[..., None] * blur.rest
         return (total + squares / variances + count * variances.log()) / -2
 
     def _log_each(

@@ -96,8 +96,8 @@ class Measured(NamedTuple):
         if (entry := self.channels[c].entry) is not None and values.ndim == 1:
             if len(values) != sum(one.quantity == quantity for one in self.channels):
                 raise UnmatchedError(
-                    f"{quantity!r} is no series, so give its noise by name, as one size or one for "
-                    "each of its entries."
+                    f"{quantity!r} is no series, so give its noise by name, as one size or "
+                    "one for each of its entries."
                 )
             return np.full(rows.shape, values[entry])
         if bars.names and (name := find(quantity, bars.names)):

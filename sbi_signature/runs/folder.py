@@ -50,8 +50,9 @@ class RunsFolder:
 
     def moved_message(self) -> str:
         return (
-            f"The folder {self.path} has moved or is gone. This trainer still holds its runs, but "
-            "saves no new ones. Move the folder back, or build a trainer with runs= its new path."
+            f"The folder {self.path} has moved or is gone. This trainer still holds its runs, "
+            "but saves no new ones. Move the folder back, or build a trainer with runs= its "
+            "new path."
         )
 
     def file_of(self, record: Record) -> Path:
@@ -134,8 +135,8 @@ class RunsFolder:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Cannot read {error.filename}: {error.strerror}. Keep it, since it may be whole. "
-                "Get permission to read it, or mend the disk, and call again",
+                f"Cannot read {error.filename}: {error.strerror}. Keep it, since it may be "
+                "whole. Get permission to read it, or mend the disk, and call again",
             ) from error
         self.seen.update(records)  # Only now: a refused file must be refused again.
         self._listed = listed

@@ -76,8 +76,9 @@ def _latest(records: dict[str, Record], num_known: int) -> list[Record]:
 class Repeats:
     """Tell a run that is sent again from a replicate that came out the same.
 
-    Equal runs within one batch are all replicates. A run that equals a stored one is sent again,
-    unless other theta give that outcome too, and its batch has plainly run known theta anew.
+    Equal runs within one batch are all replicates. A run that equals a stored one is sent
+    again, unless other theta give that outcome too, and its batch has plainly run known theta
+    anew.
     """
 
     def __init__(self, results: Iterable[Record] = ()) -> None:

@@ -68,10 +68,8 @@ def select(
     observation, outdated = found.observation, _outdated(store)
     results = [one for one in results if one.key not in outdated]
     (theta, rounds), verdicts = _labels(results), [store.verdicts[one.key] for one in results]
-    valid, whole = (
-        [one for one in verdicts if isinstance(one, Taken)],
-        selector.arrays(verdicts),
-    )
+    valid = [one for one in verdicts if isinstance(one, Taken)]
+    whole = selector.arrays(verdicts)
     failed = np.array([not isinstance(one, Taken) for one in verdicts])
     if len(valid) >= MIN_SIMULATIONS and not selector.options.overruled:
         refuse_early_ends(observation, valid, int(failed.sum()))
@@ -136,15 +134,15 @@ def reaches_the_end(store: RunStore, is_final: bool) -> bool:
         more = " If the simulator now runs for longer, raise num_simulations." * (not fresh)
         raise ValueError(
             f"x_o spans {span_of(observation)} in {len(observation.times)} steps, but all "
-            f"{len(ends)} simulations end early, before it does. Crop x_o, or simulate its whole "
-            "span, with the same origin and unit of time, and pad any run that stops at "
+            f"{len(ends)} simulations end early, before it does. Crop x_o, or simulate its "
+            "whole span, with the same origin and unit of time, and pad any run that stops at "
             f"extinction. If x_o stacks several trials, name their column in columns=.{more}"
         )
     return False
 
 
 def as_appended(store: RunStore, first_round: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The valid runs' theta, series and rounds. The series are whole if arrays can hold them."""
+    """The valid runs' theta, series and rounds. Series are whole if arrays can hold them."""
     results = [one for one in store.since(first_round) if store.is_valid(one.key)]
     (theta, rounds), selector = _labels(results), store.selector
     if not results:

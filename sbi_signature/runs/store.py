@@ -241,8 +241,9 @@ class RunStore:
         if (faults := lost[True] or lost[None] * is_hopeless) and self.folder is not None:
             raise ValueError(
                 f"{len(faults)} of the series in {self.folder.path} cannot be read with these "
-                "options. They are kept. Pass the options and any x_o that they were made with, "
-                f"or use another folder. The first was refused as follows.\n\n{faults[0].reason}"
+                "options. They are kept. Pass the options and any x_o that they were made "
+                "with, or use another folder. The first was refused as follows."
+                f"\n\n{faults[0].reason}"
             )
 
 

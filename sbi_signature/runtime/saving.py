@@ -50,7 +50,7 @@ def opener_of(tag: str) -> Callable[..., Any]:
 
 
 class PicklesByName:
-    """Its pickles name only `restore` and its class's name, so that its module is free to move."""
+    """Its pickles name only `restore` and its class's name, so its module is free to move."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -256,10 +256,8 @@ class Study(PicklesByName):
             return False
         if len(runs) < MIN_SIMULATIONS or self.unexplored_share():
             return False
-        every, is_varied = (
-            self.store.design(),
-            np.ptp([one.theta for one in runs], axis=0).all(),
-        )
+        every = self.store.design()
+        is_varied = np.ptp([one.theta for one in runs], axis=0).all()
         return bool(
             is_varied
             and is_inside(prior, every).sum() >= max(len(every) // 50, MIN_SIMULATIONS // 2)

@@ -54,10 +54,8 @@ class DynamicLikelihood:
         return torch.cat([counts[:, None], *(table.flatten(1) for table in tables)], 1)
 
     def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
-        counts, tables = (
-            codes[:, :1],
-            codes[:, 1:].unflatten(1, (-1, *self.reader.rotation.shape)),
-        )
+        counts = codes[:, :1]
+        tables = codes[:, 1:].unflatten(1, (-1, *self.reader.rotation.shape))
         features, terms = self.basis(z), []
         for coefficients, scale, grams in zip(
             self.coefficients, self.scales, cycle(tables.unbind(1))

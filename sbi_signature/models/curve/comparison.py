@@ -117,11 +117,9 @@ class Comparison:
     @cached_property
     def space(self) -> Space:
         """Maps outputs to a scale on which the noise is about 1."""
-        anchor, width, gain = (
-            self.x.clone(),
-            torch.ones_like(self.x),
-            torch.zeros_like(self.x) + 1e-9,
-        )
+        anchor = self.x.clone()
+        width = torch.ones_like(self.x)
+        gain = torch.zeros_like(self.x) + 1e-9
         near = self.outputs[(self.outputs - self.x).abs().log1p().sum(1).argsort()[:200]]
         for block, law in self.laws:
             cells = block.cells
@@ -134,10 +132,8 @@ class Comparison:
             is_signed = (outputs.quantile(0.02, 0) < -sd) & (outputs.quantile(0.98, 0) > sd)
             is_signed = torch.isin(channels, channels[is_signed])
             linear = 30 * (outputs - x).abs().median(0).values.maximum(sd)
-            anchor[cells], width[cells] = (
-                x * is_signed,
-                torch.where(is_signed, linear, sd),
-            )
+            anchor[cells] = x * is_signed
+            width[cells] = torch.where(is_signed, linear, sd)
             gain[cells] = torch.hypot(x - anchor[cells], width[cells]) / sd
         return Space(anchor, width, gain)
 

@@ -57,10 +57,8 @@ class Covariance:
 
     def between_runs(self, z: Tensor, far: Tensor, trust: Tensor) -> Tensor:
         """Scaled so that each λ_k adds to the diagonal evenly."""
-        u, nuggets = (
-            self.place(z),
-            (self.nugget.log() + self.power * far.log()).clamp(max=8).exp(),
-        )
+        u = self.place(z)
+        nuggets = (self.nugget.log() + self.power * far.log()).clamp(max=8).exp()
         return (self(u, u) + nuggets.diag()) * trust.sqrt().outer(trust.sqrt())
 
 

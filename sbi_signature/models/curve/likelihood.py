@@ -181,10 +181,8 @@ def fit_mean_curves(runs: Runs, noise: Noise | None = None) -> HeldOutCurves | N
     z, values = torch.from_numpy(runs.z), reader(runs.clean)
     space, weights = _choose_space(z, values, torch.from_numpy(reader.used), runs.groups)
     y, far = space(values).flatten(1), torch.ones_like(weights)
-    kernel, basis = (
-        search_kernel(z, y, far, weights, NUM_SEARCH_STEPS),
-        SmoothBasis.of(runs.z, 18),
-    )
+    kernel = search_kernel(z, y, far, weights, NUM_SEARCH_STEPS)
+    basis = SmoothBasis.of(runs.z, 18)
     rows = [np.ones(len(z), bool), *(~fold for fold in runs.folds)]
     emulators = [fit_emulator(kernel, z[k], y[k], far[k], weights[k]).emulator for k in rows]
     curves = [MeanCurve(reader, space, emulator, basis) for emulator in emulators]
@@ -274,10 +272,8 @@ def _fit_measured(runs: Runs, noise: Noise) -> CrossFit | Unsuited:
     if (held := fit_mean_curves(runs, noise)) is None:
         return NO_CURVE
     first, models = held.curves[0], list[Likelihood]()
-    outputs, means = (
-        first.reader(runs.clean).flatten(1),
-        first.space.inverse(held.mean).flatten(1),
-    )
+    outputs = first.reader(runs.clean).flatten(1)
+    means = first.space.inverse(held.mean).flatten(1)
     errors = (first.space(first.reader(runs.clean)) - held.mean).flatten(1).square()
     sizes = (errors / (errors.mean(0) + 1e-30)).mean(1) + 1e-3
     space = Space(*(part.tile(len(noise.grid)) for part in vars(first.space).values()))

@@ -27,10 +27,8 @@ def outside_the_runs(runs: np.ndarray, observed: SeriesBatch) -> dict[int, np.nd
 def worst_steps(nearest: SeriesBatch, observed: SeriesBatch) -> dict[int, np.ndarray]:
     """Where x_o lies furthest from the nearest runs, beside their spread in that channel."""
     steps = min(nearest.values.shape[1], observed.values.shape[1])
-    runs, x_o = (
-        np.ma.masked_invalid(nearest.values[:, :steps]),
-        observed.values[0, :steps],
-    )
+    runs = np.ma.masked_invalid(nearest.values[:, :steps])
+    x_o = observed.values[0, :steps]
     gaps = np.ma.filled(np.abs(np.ma.median(runs, 0) - x_o) / (runs.std(0).mean(0) + 1e-30), 0)
     gaps = np.nan_to_num(gaps)
     c = int(np.square(gaps).mean(0).argmax())

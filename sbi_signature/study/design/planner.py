@@ -27,7 +27,7 @@ class Guide(NamedTuple):
     """What chooses the runs for an observation. Without a `fit`, they fill the prior's space.
 
     Attributes:
-        replicate: A theta next to that of a run, whose output will show the simulator's own noise.
+        replicate: A theta next to a run's, whose output will show the simulator's own noise.
     """
 
     fit: Fit | None = None

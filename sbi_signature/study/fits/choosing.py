@@ -16,7 +16,7 @@ MAX_VALUES = 20_000_000  # Of all runs together, which an emulator holds several
 
 
 class Choice(NamedTuple):
-    """`replicate` is a theta next to that of a run, if only its output can settle the choice."""
+    """`replicate` is a theta next to a run's, if only its output can settle the choice."""
 
     fit: Fit
     replicate: Tensor | None = None

@@ -45,15 +45,11 @@ class DeterministicFit(Fit):
         return around_best_curve(self.setting.comparison)
 
     def problem(self) -> Problem:
-        problem, observed, comparison = (
-            self.setting.problem,
-            self.setting.observed,
-            self.near.comparison,
-        )
-        noise, data = (
-            plausible_noise(self.near, np.random.default_rng(problem.seed)),
-            problem.data,
-        )
+        problem = self.setting.problem
+        observed = self.setting.observed
+        comparison = self.near.comparison
+        noise = plausible_noise(self.near, np.random.default_rng(problem.seed))
+        data = problem.data
         if observed.is_targeted:
             misfits, size = comparison.misfits(True), data.theta.shape[1]
             count = int((misfits < misfits.min() + 4 * size + 20).sum())
@@ -82,7 +78,10 @@ class DeterministicFit(Fit):
 
     def unfinished(self, history: History) -> str:
         if (error := self._verdict.error) > MAX_PREDICTION_ERROR:
-            return f"The last runs did not come out as the fit predicted, by {error:.2g} in their log likelihood"
+            return (
+                f"The last runs did not come out as the fit predicted, by {error:.2g} in their "
+                "log likelihood"
+            )
         if self._verdict.late_gain > MAX_LATE_GAIN:
             return "The last rounds still found a clearly better fit than those before"
         return ""
@@ -105,10 +104,8 @@ class DeterministicFit(Fit):
         noise: DrawnNoise | None,
         rng: np.random.Generator,
     ) -> Tensor:
-        output, z = (
-            WholeOutput.of(evidence.z, evidence.values, evidence.far),
-            evidence.scores(theta),
-        )
+        output = WholeOutput.of(evidence.z, evidence.values, evidence.far)
+        z = evidence.scores(theta)
         samples, shares = output.smooth_draws(
             z, rng.integers(evidence.num_near, size=len(z)), rng
         )
@@ -124,7 +121,7 @@ class DeterministicFit(Fit):
 
     @property
     def _may_be_wrong(self) -> bool:
-        """Whether it misses the data, or "infer" found errors with a memory, as a wrong model has."""
+        """Whether it misses the data, or "infer" found correlated errors, a sign of misfit."""
         caveats, model = self.model.caveats, self.model.caveats.noise_model
         has_trend = isinstance(model, MeasuredCurve) and any(
             block.is_inferred and all(law.clock is not None for law in block.laws)

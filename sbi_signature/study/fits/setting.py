@@ -1,4 +1,4 @@
-"""What every fit starts from: the prior, the selected runs, and the observation with its noise."""
+"""What every fit starts from: the prior, the selected runs, the observation and its noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

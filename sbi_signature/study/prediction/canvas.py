@@ -42,8 +42,8 @@ class Canvas:
     def of(cls, runs: list[Table], measured: Match) -> "Canvas":
         ours, longest = measured.observation, max(runs, key=lambda run: run.size)
         if ours.num_rows and longest.array is not None and longest.size == ours.num_rows:
-            names, places = tuple(c.name for c in ours.channels), np.arange(len(ours.channels))
-            return cls(ours, names, ours.clock, ours.times, finite(ours.times), places)
+            names, own = tuple(c.name for c in ours.channels), np.arange(len(ours.channels))
+            return cls(ours, names, ours.clock, ours.times, finite(ours.times), own)
         whole = _everything_in(longest, ours)
         time, counts, observed = _on_one_clock(ours, whole, longest)
         if (
@@ -98,8 +98,9 @@ class Canvas:
 
     def warn_of_weak(self, is_weak: np.ndarray) -> None:
         if is_weak.any():
+            weak = listed(np.array(self.names)[is_weak].tolist())
             warn_user(
-                f"The runs cannot support a prediction of {listed(np.array(self.names)[is_weak].tolist())}: "
+                f"The runs cannot support a prediction of {weak}: "
                 "near the posterior they are too few, too erratic or incomplete. Use "
                 "predict(simulator, n), which makes n new runs."
             )
@@ -111,10 +112,10 @@ def _everything_in(run: Table, measured: Observation) -> Observation:
     table = words.named(run, RUN)
     length, time = series_length(table), (*words.time, "time", time_index(table) or "time")
     constants = {
-        str(c.name): c.values.size
+        str(c.name): c.values.size  # type: ignore[union-attr]
         for c in table.fields
         if c.is_numeric and c.shape != (length,) and len(c.shape) < 2
-    }  # type: ignore[union-attr]
+    }
     bare = Vocabulary(
         words.clock, words.time or time, words.series, words.words, constants=constants
     )

@@ -104,10 +104,8 @@ def grid_shape(count: int) -> tuple[int, int]:
 def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Any) -> None:
     """From the `LEVELS` `(5, T)`. `data` are the measured times and values, or None."""
     known = ~np.isnan(quantiles[2])
-    times, (lowest, low, median, high, highest) = (
-        on_axis(axes, times)[known],
-        quantiles[:, known],
-    )
+    times = on_axis(axes, times)[known]
+    (lowest, low, median, high, highest) = quantiles[:, known]
     axes.fill_between(
         times, lowest, highest, color="C0", alpha=0.18, linewidth=0, label="90% band"
     )

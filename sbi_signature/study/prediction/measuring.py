@@ -37,14 +37,12 @@ def add_noise(
             done.add(place)
             own = np.flatnonzero(channels == c)
             for index in np.unique(choice.laws):
-                law, rows = (
-                    _extended(
-                        block.laws[index].at(torch.tensor(own)),
-                        days[steps[own]],
-                        canvas.time.in_days(canvas.counts),
-                    ),
-                    choice.laws == index,
+                law = _extended(
+                    block.laws[index].at(torch.tensor(own)),
+                    days[steps[own]],
+                    canvas.time.in_days(canvas.counts),
                 )
+                rows = choice.laws == index
                 outputs = samples[rows][..., place]
                 x = law.sample(outputs, choice.sizes[rows], rng)
                 if x_o is not None and law.clock is not None:
@@ -99,10 +97,8 @@ def add_discrepancy(
     beyond = (canvas.clock - canvas.observed[-1]).clip(0)
     for c, place in enumerate(canvas.sources):
         if place >= 0 and is_seen[:, c].any():
-            slope, size = (
-                (squares[c] / (reaches[c] + 1e-300)) ** 0.5,
-                np.sqrt(np.square(residuals[:, c]).sum() / is_seen[:, c].sum()),
-            )
+            slope = (squares[c] / (reaches[c] + 1e-300)) ** 0.5
+            size = np.sqrt(np.square(residuals[:, c]).sum() / is_seen[:, c].sum())
             drifts, offsets = rng.standard_t(DRIFT_DEGREES, (2, len(samples), 1))
             wider[..., place] += torch.from_numpy(slope * beyond * drifts + size * offsets)
     return wider

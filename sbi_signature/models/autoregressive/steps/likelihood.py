@@ -54,10 +54,8 @@ class StepLikelihood:
         num_series, rows = max(VALUES_PER_CALL // (steps * channels * num_z), 1), []
         for first in range(0, len(table), num_series):
             own = table[first : first + num_series]
-            features, (targets, floors, seen) = (
-                own[:, : -3 * channels],
-                own[:, None, -3 * channels :].chunk(3, 2),
-            )
+            features = own[:, : -3 * channels]
+            (targets, floors, seen) = own[:, None, -3 * channels :].chunk(3, 2)
             parts = []
             for part in (
                 weights if len(weights) == 1 else weights[first : first + num_series]

@@ -82,10 +82,8 @@ class PastReader:
 
     def __call__(self, series: SeriesBatch, steps: np.ndarray | None = None) -> Pasts:
         if steps is None:
-            steps, size = (
-                np.arange(self.num_steps) * self.stride,
-                max(200_000 // series.values[0].size, 1),
-            )
+            steps = np.arange(self.num_steps) * self.stride
+            size = max(200_000 // series.values[0].size, 1)
             chunks = (
                 self(series[row : row + size], steps) for row in range(0, len(series), size)
             )
@@ -141,10 +139,8 @@ def _packed(series: SeriesBatch, length: int) -> tuple[np.ndarray, np.ndarray]:
     values, times = series.values.astype(np.float64), np.where(is_empty, np.nan, series.times)
     if is_empty.any():
         order = np.argsort(is_empty, 1, kind="stable")
-        values, times = (
-            np.take_along_axis(values, order[..., None], 1),
-            np.take_along_axis(times, order, 1),
-        )
+        values = np.take_along_axis(values, order[..., None], 1)
+        times = np.take_along_axis(times, order, 1)
     lacking = ((0, 0), (0, max(length - values.shape[1], 0)))
     return np.pad(values, (*lacking, (0, 0)), constant_values=np.nan), np.pad(
         times, lacking, constant_values=np.nan

@@ -79,10 +79,8 @@ def train(
     network = start.mapped(lambda one: one.repeat(len(kept), 1, 1).requires_grad_())
     matrices, optimisers = network.matrices, list(map(_RotatedAdam, network.matrices))
     count, steps, channels = pasts.targets.shape
-    size, width = (
-        min(RUNS_PER_BATCH, count),
-        min(max(schedule.values_per_run // channels, 6), steps),
-    )
+    size = min(RUNS_PER_BATCH, count)
+    width = min(max(schedule.values_per_run // channels, 6), steps)
     num_updates = int(
         np.clip(
             pasts.weights.sum().item() / schedule.values_per_update, MIN_UPDATES, max_updates
