@@ -14,7 +14,7 @@ from sbi_signature.runtime.saving import saved
 @saved("Calendar")
 @dataclass(frozen=True)
 class Calendar:
-    """Step k lies at `origin` + k `step`, on a clock of this `unit` whose own origin is `zero`."""
+    """Step k lies at `origin` + k `step`, on a clock of this `unit` that starts at `zero`."""
 
     unit: str
     origin: float

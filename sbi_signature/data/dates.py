@@ -163,6 +163,7 @@ def _dates(text: pd.Index, utc: bool) -> pd.DatetimeIndex:
     orders = set((leading == month_first.day)[month_first.day > 12].tolist())
     if len(orders) != 1:
         raise ValueError(
-            f"holds dates such as {text[could_swap][-1]!r}, whose day and month could be swapped"
+            f"holds dates such as {text[could_swap][-1]!r}, whose day and month could be "
+            "swapped"
         )
     return day_first if orders.pop() else month_first

@@ -54,7 +54,7 @@ class Envelope:
         )
 
     def read(self, x: Any, layout: SeriesFormat) -> np.ndarray:
-        """Any form of observation, as `(n, T, d)` with the channels that the simulations have."""
+        """Any form of observation, as `(n, T, d)` with the channels of the simulations."""
         num_channels = len(self.longest_gap) + (layout.time_channel is not None)
         return layout.read_observations(x, num_channels, self.lengths[0])
 

@@ -32,7 +32,7 @@ class SeriesFormat:
         layout: The observation that the fit was made for. It arranges any table in their place.
         columns: Without one, the roles that the user gave.
         is_single: Whether a run has one step, as a single number has.
-        fixed_times: A channel that is named like time, with the values that all runs have in it.
+        fixed_times: A channel that is named like time, with the values that all runs have.
     """
 
     time_channel: Any = None
@@ -116,9 +116,9 @@ class SeriesFormat:
         if repeated := [c for c, one in enumerate(found.channels) if one.repeat]:
             rows = np.isin(np.arange(named.num_rows), found.rows[..., repeated])
             raise ValueError(
-                f"{where} repeats a time in row(s) {name_rows(rows)}. Give each row a time of its "
-                "own: add the time zone if clocks change, a column 'run' for several runs, and "
-                "columns={'series': ...} for labels."
+                f"{where} repeats a time in row(s) {name_rows(rows)}. Give each row a time of "
+                "its own: add the time zone if clocks change, a column 'run' for several "
+                "runs, and columns={'series': ...} for labels."
             )
         order = in_order(found.channels, [str(one.name) for one in named.fields])
         names = [named_channels(found.channels, order)[c].name for c in order]
@@ -163,8 +163,8 @@ class SeriesFormat:
             )
         if (self.observed_steps(padded).sum(1) < 2 - self.is_single).any():
             raise ValueError(
-                f"x_o of shape {shape} holds a series with fewer than {2 - self.is_single} observed "
-                "steps. Pass the whole series, shaped like one simulation."
+                f"x_o of shape {shape} holds a series with fewer than {2 - self.is_single} "
+                "observed steps. Pass the whole series, shaped like one simulation."
             )
         self.check_stamps(padded, "x_o")
         self._check_fixed_times(padded)
@@ -228,9 +228,9 @@ class SeriesFormat:
         for fault, rows in faults.items():
             if rows.any():
                 raise ValueError(
-                    f"The time stamps (channel {self.time_channel}) of {name} {fault} in series "
-                    f"{name_rows(rows)}. Give every step a stamp and sort by it, or correct "
-                    "time_channel."
+                    f"The time stamps (channel {self.time_channel}) of {name} {fault} in "
+                    f"series {name_rows(rows)}. Give every step a stamp and sort by it, or "
+                    "correct time_channel."
                 )
 
     def _check_fixed_times(self, padded: np.ndarray) -> None:

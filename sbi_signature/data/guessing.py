@@ -1,4 +1,4 @@
-"""Guess the roles that the user left out, from the names and the values that both sides have."""
+"""Guess the roles that the user left out, from the names and values of both sides."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -117,8 +117,8 @@ class Guesser:
         for name in self.taken:
             if not (self.x_o.get(name) or self.run.get(name)):
                 raise ValueError(
-                    f"columns names {name!r}, but x_o has {listed(self.x_o.names)}, and a run has "
-                    f"{listed(self.run.names)}."
+                    f"columns names {name!r}, but x_o has {listed(self.x_o.names)}, and a run "
+                    f"has {listed(self.run.names)}."
                 )
 
     def _stamps_name(self) -> str | None:
@@ -234,7 +234,7 @@ class Guesser:
         return Clock("numbers") if dates.is_numbers or is_given else Clock.of(dates), False
 
     def _numeric_labels(self, base: Vocabulary) -> tuple[str, ...]:
-        """The fewest shared columns that tell apart the rows at one time, in every run alike."""
+        """The fewest shared columns that tell apart the rows at one time, in all runs."""
         roles = base.roles_of(self.run, "the simulator's series")
         keys = [*roles.time, *roles.labels]
         if (
@@ -311,7 +311,7 @@ class Guesser:
         )
 
     def _free(self, base: Vocabulary, table: Table) -> list[Column]:
-        """The columns that have no role yet. One that seems to mark trials may still get one."""
+        """The columns with no role yet. One that seems to mark trials may still get one."""
         roles = base.roles_of(table, "the table")
         free = [one for one in table.columns if one in (*roles.unused(table), *roles.trial)]
         return [one for one in free if not find(one.name, base.time + base.trial)]
@@ -333,7 +333,7 @@ def _are_among(column: Column, known: np.ndarray) -> bool:
 
 
 def series_length(table: Table) -> int:
-    """The rows of its time, or else of its longest column. 0 if it holds only single numbers."""
+    """The rows of its time, or else of its longest column. 0 for single numbers alone."""
     for one in table.columns:
         if one.shape and (
             one.is_index or one.kind == "times" or folded(one.name) in TIME_NAMES
@@ -343,7 +343,7 @@ def series_length(table: Table) -> int:
 
 
 def time_index(table: Table) -> str | None:
-    """Of the levels of its index, the one that is time: by its dates or its name, or the last."""
+    """Of the levels of its index, the one that is time: by dates or name, or the last."""
     levels = [one for one in table.columns if one.is_index and not marks_trials(one)]
     timed = [one for one in levels if one.kind == "times" or folded(one.name) in STEP_NAMES]
     timed = timed or [one for one in levels if one.is_numeric]

@@ -73,11 +73,14 @@ def match(trials: list[Table], runs: list[Table], options: Options) -> Match:
     return Match(observation, guess.is_named, guess.x_o.num_rows, roles, *said)
 
 
-TOO_LARGE = "x_o holds Inf, or values beyond float32. Expected finite values: mark unknown ones with NaN."
+TOO_LARGE = (
+    "x_o holds Inf, or values beyond float32. Expected finite values: mark unknown ones with "
+    "NaN."
+)
 
 
 def refuse_infinite(trials: list[Table]) -> None:
-    """Before any run. Only in a table may Inf be a time, or stand in a column that is not used."""
+    """Before any run. Only in a table may Inf be a time, or stand in an unused column."""
     if any(one.array is not None and (np.abs(one.array) > LARGEST).any() for one in trials):
         raise ValueError(TOO_LARGE)
 
@@ -125,7 +128,9 @@ def _sorted_channels(
     x_o: Labelled, run: Labelled, columns: list[str]
 ) -> tuple[list[int], list[int], list[int]]:
     """Those of `x_o` that the run has too, those that it lacks, and those with no value."""
-    found, absent, empty = [], [], []
+    found: list[int] = []
+    absent: list[int] = []
+    empty: list[int] = []
     for c in in_order(x_o.channels, columns):
         is_known, has_values = (
             x_o.channels[c].key in run.places,
@@ -155,21 +160,21 @@ def _refuse_backwards(run: Table, doubts: Doubts) -> None:
         times = doubts.theirs.time[0].numbers(RUN)
         if (np.diff(times[~np.isnan(times)]) < 0).any():
             raise ValueError(
-                f"The time stamps of {RUN} run backwards. Sort by them, correct time_channel, or "
-                "name the columns on both sides."
+                f"The time stamps of {RUN} run backwards. Sort by them, correct time_channel, "
+                "or name the columns on both sides."
             )
 
 
 def _refuse_no_channel(guess: Guesser, left_out: list[str], empty: list[str]) -> None:
     if empty:
         raise ValueError(
-            f"x_o has no value in {listed(empty)}. If it was read from a file whose rows end in a "
-            "comma, pass index_col=False."
+            f"x_o has no value in {listed(empty)}. If it was read from a file whose rows end "
+            "in a comma, pass index_col=False."
         )
     theirs = [one.name for one in guess.run.fields if not find(one.name, guess.vocabulary.time)]
     raise ValueError(
         f"x_o lacks the channel {listed(theirs)} of the simulations, and has "
-        f"{listed(dict.fromkeys([*left_out, *(one.name for one in guess.x_o.fields)]))}. Give at "
-        "least one series the same name on both sides, or name both in columns={'values': [...]}. "
-        "If x_o was read from a file, check its separator and its header."
+        f"{listed(dict.fromkeys([*left_out, *(one.name for one in guess.x_o.fields)]))}. Give "
+        "at least one series the same name on both sides, or name both in columns={'values': "
+        "[...]}. If x_o was read from a file, check its separator and its header."
     )

@@ -91,7 +91,8 @@ class Observation:
             self._steps_with_values(run, labelled, where) if is_padded else len(labelled.times)
         )
         wanted = self.times if self.positions is None else self.positions
-        measured, values = self.is_measured.any(0), np.full(self.values.shape[1:], np.nan)
+        measured = np.asarray(self.is_measured.any(0))
+        values = np.full(self.values.shape[1:], np.nan)
         is_invalid, errors = np.zeros(len(self.channels), bool), np.zeros(len(self.channels))
         num_after, is_rough, lookups = 0, False, dict[bytes, Lookup]()
         for c, channel in enumerate(self.channels):
@@ -187,7 +188,8 @@ class Observation:
         table = self.vocabulary.named(run, where)
         keys = [table.get(name) for name in (*self.vocabulary.time, *self.vocabulary.series)]
         columns = [c for c in table.fields if c.is_numeric and c.shape == (table.num_rows,)]
-        blank = np.isnan([one.numbers(where) for one in columns if one not in keys]).all(0)
+        numbers = [one.numbers(where) for one in columns if one not in keys]
+        blank = np.asarray(np.isnan(numbers).all(0))
         has_value = ~np.isnan(labelled.values[0])
         if np.ndim(blank):
             has_value |= (labelled.rows[0] >= 0) & ~blank[
@@ -217,8 +219,8 @@ def _as_measured(
         )
     if np.isinf(wanted[-1]) and found.is_after[-1] and found.is_after.sum() == 1:
         raise ValueError(
-            f"x_o has a steady state of {channel.name!r}, at the time inf, and {where} has none. "
-            "Have the simulator return a row with that time."
+            f"x_o has a steady state of {channel.name!r}, at the time inf, and {where} has "
+            "none. Have the simulator return a row with that time."
         )
     if found.is_after.any() and (~found.is_after).sum() < 2:
         # A series needs two values. Its length still shows that it had ended.

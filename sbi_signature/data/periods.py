@@ -55,7 +55,7 @@ def find_periods(
     is_measured, steps = (x_o.rows >= 0).any(0), run.times[np.isfinite(run.times)]
     if given[0].ends is None:
         for c in (c for c, way in enumerate(ways) if way):
-            own = is_measured[:, c]
+            own = np.asarray(is_measured)[:, c]
             stamps = x_o.times[own] if x_o.channels[c].labels else x_o.times
             bounds[:, own, c] = _starts(x_o.times[own], stamps, clock, steps), x_o.times[own]
         return Periods(bounds, "right", tuple(ways)) if any(ways) else None
@@ -71,8 +71,8 @@ def find_periods(
     ]
     if plain and counts.max(initial=0) > 1:
         raise ValueError(
-            f"The times of x_o are periods, and a run has up to {counts.max()} steps in each. If "
-            f'the values of {listed(plain)} are totals or means, pass aggregate="sum" or '
+            f"The times of x_o are periods, and a run has up to {counts.max()} steps in each. "
+            f'If the values of {listed(plain)} are totals or means, pass aggregate="sum" or '
             'aggregate="mean". If each was measured at one time, give x_o those times.'
         )
     if counts.all():
@@ -97,7 +97,7 @@ def _starts(ends: np.ndarray, stamps: np.ndarray, clock: Clock, run: np.ndarray)
     first = run[0] - np.diff(run[:2]).sum()
     if ends[0] == stamps[0] and ends[0] - first > 1.5 * np.diff(stamps).max(initial=0) > 0:
         raise ValueError(
-            "The stamps of x_o are uneven, so it is unclear where the period of its first value "
-            "starts. Add a row before it that has this time and no value."
+            "The stamps of x_o are uneven, so it is unclear where the period of its first "
+            "value starts. Add a row before it that has this time and no value."
         )
     return np.r_[first, stamps][np.searchsorted(stamps, ends)]

@@ -21,8 +21,8 @@ def placed(
     measured = x_o.times[(x_o.rows[..., is_series] >= 0).any((0, 2))]
     if len(measured) == 1 and len(run.times) > 1 and not guess.is_shared:
         raise ValueError(
-            "x_o holds a series with fewer than 2 observed steps. Pass the whole series, shaped "
-            "like one simulation, or give both sides their times."
+            "x_o holds a series with fewer than 2 observed steps. Pass the whole series, "
+            "shaped like one simulation, or give both sides their times."
         )
     measured = measured if len(measured) else x_o.times[:1]
     times = measured if guess.is_shared else x_o.times[x_o.times <= measured[-1]]
@@ -47,11 +47,12 @@ def placed(
             observation = replace(observation, periods=periods._replace(bounds=bounds))
     elif any(ways):
         raise ValueError(
-            "To aggregate, x_o and the runs must both state their times, as dates or as numbers."
+            "To aggregate, x_o and the runs must both state their times, as dates or as "
+            "numbers."
         )
     elif not guess.is_vector:
         positions, assumed = _positions(
-            grid, x_o.times, len(run.times), is_series.any(), doubts
+            grid, x_o.times, len(run.times), bool(is_series.any()), doubts
         )
         observation = replace(observation, positions=positions)
     if not is_regular:
@@ -94,10 +95,10 @@ def _positions(
     if is_unclear and not doubts.options.overruled:
         theirs = "keep time in another way" if doubts.theirs.time else "state none"
         raise ValueError(
-            f"x_o states its time in {doubts.ours.time[0].label}, in {len(stated)} rows, but the runs "
-            f"{theirs}, and have {length} steps. Have the simulator return the same kind of time, "
-            "in a column 'time' or as dates. If x_o holds the first steps of a run, pass "
-            f"{doubts.options.with_columns(time=[])}."
+            f"x_o states its time in {doubts.ours.time[0].label}, in {len(stated)} rows, but "
+            f"the runs {theirs}, and have {length} steps. Have the simulator return the same "
+            "kind of time, in a column 'time' or as dates. If x_o holds the first steps of a "
+            f"run, pass {doubts.options.with_columns(time=[])}."
         )
     if len(steps) >= length or not has_series or "time" in doubts.options.columns:
         return positions, ""

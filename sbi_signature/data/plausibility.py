@@ -1,5 +1,7 @@
 """Refuse data that can be read, but that the runs show to mean something else."""
 
+from typing import Any
+
 import numpy as np
 
 from sbi_signature.data.names import listed
@@ -39,7 +41,7 @@ def refuse_jumps(observation: Observation, longest: Labelled, runs: list[Table])
         ) / 2
         every = [_signs(one, channel.key) for one in others if len(one.times) == len(signs)]
         is_ordered = all((one == signs).all() for one in every)
-        is_ordered &= np.count_nonzero(signs) * (len(every) - 1) >= MIN_SIGNS
+        is_ordered &= bool(np.count_nonzero(signs) * (len(every) - 1) >= MIN_SIGNS)
         is_needed = is_between.any() or (is_at_jump & (counts > 0)).any()
         if is_needed and (
             is_ordered or is_rare and (is_between | is_at_jump & (counts == 1)).any()
@@ -47,8 +49,9 @@ def refuse_jumps(observation: Observation, longest: Labelled, runs: list[Table])
             time = observation.clock.in_words(longest.times[signs != 0][0])
             raise ValueError(
                 f"A run has two rows of {channel.name!r} at the same time, such as {time}, and "
-                "they are no replicates. If that is a jump, move the later row a little, and have "
-                "the simulator return the times of x_o. If they are different series, label them."
+                "they are no replicates. If that is a jump, move the later row a little, and "
+                "have the simulator return the times of x_o. If they are different series, "
+                "label them."
             )
 
 
@@ -81,9 +84,10 @@ def refuse_codes(observation: Observation, runs: np.ndarray) -> None:
                 rows = np.unique(observation.rows[..., c][is_odd]).tolist()
                 raise ValueError(
                     f"x_o has the value {values[is_odd][0]:g} in {channel.name!r}, row(s) "
-                    f"{listed(rows)}, far outside its other values and all {len(runs)} runs, which "
-                    f"lie between {low:.4g} and {high:.4g}. If it is a code for a missing value, "
-                    "or a slip, put NaN in its place. Otherwise widen the prior."
+                    f"{listed(rows)}, far outside its other values and all {len(runs)} runs, "
+                    f"which lie between {low:.4g} and {high:.4g}. If it is a code for a "
+                    "missing value, or a slip, put NaN in its place. Otherwise widen the "
+                    "prior."
                 )
 
 
@@ -92,7 +96,7 @@ def refuse_early_ends(observation: Observation, runs: list[Taken], num_failed: i
 
     One that stops at extinction would have gone on as it ended, and so may the data.
     """
-    is_measured = observation.is_measured
+    is_measured: Any = observation.is_measured
     ends = len(observation.times) - is_measured.any(2)[:, ::-1].argmax(1)
     spare = is_measured.any(0)[ends.min() :].sum()  # Trials may end early themselves.
     early = [one for one in runs if one.num_after > spare]
@@ -105,8 +109,8 @@ def refuse_early_ends(observation: Observation, runs: list[Taken], num_failed: i
     if is_held or (not num_failed and count > MAX_EARLY_SHARE * len(runs)):
         raise ValueError(
             f"{len(early)} of the {len(runs)} runs end early, before x_o does. If a run stops "
-            "because nothing changes any more, as at extinction, pad it to the full span with its "
-            "last values: for a table, run.set_index('time').reindex(times, method='ffill'). If it "
-            "stops because it broke down, return None, which counts against its theta. The runs "
-            "are kept."
+            "because nothing changes any more, as at extinction, pad it to the full span with "
+            "its last values: for a table, run.set_index('time').reindex(times, "
+            "method='ffill'). If it stops because it broke down, return None, which counts "
+            "against its theta. The runs are kept."
         )

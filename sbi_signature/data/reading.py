@@ -1,4 +1,4 @@
-"""Read a table into one labelled, masked array. Every row that holds a value has a cell in it."""
+"""Read a table into one labelled, masked array. Every row with a value has a cell in it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -78,7 +78,7 @@ def read(
 ) -> Labelled:
     """One run, or the trials of an observation.
 
-    In a run NaN is a value, which may fail it. In an observation it is a gap, and takes no cell.
+    In a run NaN is a value, which may fail it. In an observation it is a gap, with no cell.
     """
     cells: dict[Channel, list[_Cells]] = {}
     every, units, num_trials = [], {}, 0
@@ -87,7 +87,8 @@ def read(
         roles = vocabulary.roles_of(table, where)
         values = {name: one.numbers(where) for name, one in roles.values.items()}
         count = _common_length(roles, where) if values else table.num_rows
-        has_value = ~np.isnan([*values.values()]).all(0) if values else np.zeros(count, bool)
+        has_value = ~np.isnan([np.full(count, np.nan), *values.values()]).all(axis=0)
+        has_value = np.asarray(has_value)
         trials = _trials(() if is_run else roles.trial, has_value, where) + num_trials
         labels, owners = _groups(roles.labels, count, vocabulary)
         times = _times(roles, clock, owners + len(labels) * trials, has_value, where)
@@ -100,9 +101,9 @@ def read(
                 found = _Cells(trials[rows], times[rows], column[rows], rows)
                 cells.setdefault(Channel("", *key), []).append(found)
                 units[key[0]] = roles.values[name].unit
-        for name, column in roles.constants.items():
-            units[name] = column.unit
-            for entry, found in enumerate(_entries(column, vocabulary.constants[name], trials)):
+        for name, one in roles.constants.items():
+            units[name] = one.unit
+            for entry, found in enumerate(_entries(one, vocabulary.constants[name], trials)):
                 cells.setdefault(Channel("", name, entry=entry), []).append(found)
         num_trials = int(trials.max(initial=num_trials)) + 1
     times = np.unique(np.concatenate(every))
@@ -170,8 +171,8 @@ def _times(
 def _refuse_blanks(column: Column, rows: np.ndarray, where: str, role: str) -> None:
     if rows.any():
         raise ValueError(
-            f"{where} has no {role} in row(s) {name_rows(rows)}, where {column.label} is missing "
-            f"beside a value. Give each value its {role}, or drop those rows."
+            f"{where} has no {role} in row(s) {name_rows(rows)}, where {column.label} is "
+            f"missing beside a value. Give each value its {role}, or drop those rows."
         )
 
 

@@ -1,4 +1,4 @@
-"""Refuse the guesses that the runs do not bear out, and say which `columns` would settle them."""
+"""Refuse the guesses that the runs do not bear out, with the `columns` that settle them."""
 
 import numpy as np
 
@@ -82,12 +82,10 @@ class Doubts:
             lacks_hours = lacks_hours and self.guess.is_shared
             suspects = {"time", "hour", "hours"} if lacks_hours else set()
         unread = self.ours.unused(self.x_o)
-        if self.ours.time and self.theirs.time and has_dates(self.theirs.time[0]):
-            if not has_dates(self.ours.time[0]):
-                unread, suspects = (
-                    [self.ours.time[0]],
-                    {"date", folded(self.theirs.time[0].name)} - {*TIME_NAMES},
-                )
+        are_dates = [has_dates(c) for c in (*self.ours.time[:1], *self.theirs.time[:1])]
+        if are_dates == [False, True]:
+            unread = [self.ours.time[0]]
+            suspects = {"date", folded(self.theirs.time[0].name)} - {*TIME_NAMES}
         for one in unread:
             if folded(one.name) in suspects and one.name and not one.is_empty and one.shape:
                 raise ValueError(
@@ -138,16 +136,16 @@ class Doubts:
                 ):
                     raise ValueError(
                         f"Times repeat in {RUN}, and its column {one.name!r} seems to tell "
-                        "series apart. Give x_o that column too, with the same entries, and pass "
-                        f"{self._fix(series=[*self.words.series, one.name])}."
+                        "series apart. Give x_o that column too, with the same entries, and "
+                        f"pass {self._fix(series=[*self.words.series, one.name])}."
                     )
         keys = [*self.ours.time, *self.ours.labels, *self.ours.trial]
         for one in self.unused if self.ours.time else ():
             if tells_apart(one, keys) and not find(one.name, self.words.time):
                 raise ValueError(
-                    f"Times repeat in x_o, and its {one.label} tells those rows apart. If it marks "
-                    f"independent trials, pass {self._fix(trial=one.name)}. If it names series, "
-                    f"have the simulator return it too. {self._ignoring()}"
+                    f"Times repeat in x_o, and its {one.label} tells those rows apart. If it "
+                    f"marks independent trials, pass {self._fix(trial=one.name)}. If it names "
+                    f"series, have the simulator return it too. {self._ignoring()}"
                 )
 
     def _shifted_header(self, x_o: Labelled, run: Labelled) -> None:
@@ -173,9 +171,10 @@ class Doubts:
             is_odd |= last in self.ours.values.values() and not _rises(index, strictly=True)
         if is_odd:
             raise ValueError(
-                f"The last column of x_o, {last.name!r}, is empty, and the others may have moved "
-                "one place to the left. That happens if the rows of a file end in a comma: read "
-                "it with index_col=False. If the columns are right, drop the empty one."
+                f"The last column of x_o, {last.name!r}, is empty, and the others may have "
+                "moved one place to the left. That happens if the rows of a file end in a "
+                "comma: read it with index_col=False. If the columns are right, drop the "
+                "empty one."
             )
 
     def _possible_times(self, x_o: Labelled, run: Labelled) -> None:
@@ -183,7 +182,9 @@ class Doubts:
         is_as_long, stated = len(x_o.times) == len(run.times), self.theirs.times(RUN)
         index = next((c for c in self.run.columns if c.is_index and c.name is None), None)
         theirs = (
-            np.arange(len(run.times)) if index is None or not index.is_numeric else index.values
+            np.arange(len(run.times))
+            if index is None or not index.is_numeric
+            else index.numbers(RUN)
         )
         theirs = stated.local if stated and stated.is_numbers else theirs
         for one in self.unused:
@@ -208,10 +209,11 @@ class Doubts:
                     "name it 'time'" if one.name is None else f"pass {self._fix(time=name)}"
                 )
                 raise ValueError(
-                    f"x_o states no time, but {one.label}, which holds {listed(one.words[:3].tolist())} "
-                    f"and so on, could be one. If it is, {naming}, and have the simulator return "
-                    f"its times too. If it marks trials, pass {self._fix(trial=name)}. If x_o "
-                    f"holds the first steps of a run, pass {self._fix(time=[])}."
+                    f"x_o states no time, but {one.label}, which holds "
+                    f"{listed(one.words[:3].tolist())} and so on, could be one. If it is, "
+                    f"{naming}, and have the simulator return its times too. If it marks "
+                    f"trials, pass {self._fix(trial=name)}. If x_o holds the first steps of a "
+                    f"run, pass {self._fix(time=[])}."
                 )
 
     def _time_as_values(self) -> None:
@@ -235,22 +237,23 @@ class Doubts:
             is_uneven = len({len(one) for one in every}) > 1 and (is_span or name == "t")
             if (are_prefixes and not agrees) or (is_uneven and not are_prefixes):
                 raise ValueError(
-                    f"Column {name!r} looks like time, and differs between x_o and the runs, whose "
-                    f"rows would be matched by position. If it is time, pass {self._fix(time=name)}. "
-                    f"If it is a channel, pass {self._fix(time=[])}."
+                    f"Column {name!r} looks like time, and differs between x_o and the runs, "
+                    "whose rows would be matched by position. If it is time, pass "
+                    f"{self._fix(time=name)}. If it is a channel, pass {self._fix(time=[])}."
                 )
 
 
 def refuse_other_dates(table: Table, roles: Roles, words: Vocabulary, where: str) -> None:
-    """The same dates may come twice, as the index and as a column. Of others, one must be named."""
+    """The same dates may come twice. Of columns whose dates differ, one must be named."""
     if not roles.time or not has_dates(time := roles.time[0]):
         return
     is_named = find(time.name, words.time)
     for one in (c for c in roles.unused(table) if c.shape and has_dates(c) and not is_named):
         if not np.array_equal(one.times(where).local, time.times(where).local, True):
             raise ValueError(
-                f"It is unclear which of {time.label} and {one.label} of {where} holds its time. "
-                f"Keep one column of dates, or name it, as in columns={{'time': {one.name!r}}}."
+                f"It is unclear which of {time.label} and {one.label} of {where} holds its "
+                "time. Keep one column of dates, or name it, as in columns={'time': "
+                f"{one.name!r}}}."
             )
 
 
@@ -266,8 +269,8 @@ def refuse_blank_labels(roles: Roles, x_o: Labelled, left_out: list[int]) -> Non
         if rows.any():
             raise ValueError(
                 f"Column {column.name!r} of x_o is blank in row(s) {name_rows(rows)}, so those "
-                "values belong to no series. Fill it in, or drop those rows. pandas reads a label "
-                "such as 'NA' as blank, unless you pass keep_default_na=False."
+                "values belong to no series. Fill it in, or drop those rows. pandas reads a "
+                "label such as 'NA' as blank, unless you pass keep_default_na=False."
             )
 
 

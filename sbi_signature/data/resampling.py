@@ -135,8 +135,9 @@ def over_periods(
     is_aligned = is_whole(np.diff(bounds, axis=0)[0, is_covered] / steps[0])
     if way != "only" and not (is_even and is_aligned and (after > first)[is_covered].all()):
         raise ValueError(
-            "To aggregate a run, its steps must be even, and each period of x_o must be a whole "
-            "number of them. Have the simulator return such steps, or aggregate inside it."
+            "To aggregate a run, its steps must be even, and each period of x_o must be a "
+            "whole number of them. Have the simulator return such steps, or aggregate inside "
+            "it."
         )
     edges = np.c_[first, after].clip(0, len(times)).ravel()
     totals = np.add.reduceat(np.r_[series, 0.0], edges)[::2]

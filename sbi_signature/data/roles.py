@@ -61,7 +61,8 @@ class Options:
             isinstance(way, str | None) and way in ("sum", "mean", None) for way in ways
         ):
             raise ValueError(
-                f'aggregate must be "sum", "mean", or a dict of these by channel; got {aggregate!r}.'
+                'aggregate must be "sum", "mean", or a dict of these by channel; got '
+                f"{aggregate!r}."
             )
         if is_by_channel:
             aggregate = {str(name): way for name, way in aggregate.items() if way}
@@ -162,7 +163,7 @@ class Vocabulary:
     channels_first: bool = False
 
     def named(self, table: Table, where: str) -> Table:
-        """As columns with names. Those without get the first of `orders` that fits, or numbers."""
+        """With names. Columns without get the first of `orders` that fits, or numbers."""
         if table.is_named:
             return table
         keys, columns = [one for one in table.columns if one.is_index], table.fields
@@ -215,8 +216,8 @@ class Vocabulary:
         if len(chosen) != 1:
             names = [one.name for one in filled or columns]
             raise ValueError(
-                f"It is unclear which of the columns {listed(names)} of {where} holds the values. "
-                f"Name it, as in columns={{'values': {(*names, 'value')[0]!r}}}."
+                f"It is unclear which of the columns {listed(names)} of {where} holds the "
+                f"values. Name it, as in columns={{'values': {(*names, 'value')[0]!r}}}."
             )
         return chosen[0]
 
@@ -244,6 +245,6 @@ def has_dates(column: Column) -> bool:
 
 
 def marks_trials(column: Column) -> bool:
-    """Whether it has a usual name for the number of a run or a trial, and holds no fractions."""
+    """Whether it has a usual name for the number of a trial, and holds no fractions."""
     has_fractions = column.is_numeric and (column.numbers("") % 1 > 0).any()
     return folded(column.name) in RUN_NAMES and not has_fractions and not column.is_empty

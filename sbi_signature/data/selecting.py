@@ -61,8 +61,8 @@ class WholeRuns:
         if isinstance(channel := layout.time_channel, str):
             if (name := find(channel, layout.names or ())) is None:
                 raise ValueError(
-                    f"time_channel={channel!r}, but x has the columns {layout.names}. Name one, "
-                    "or give its index."
+                    f"time_channel={channel!r}, but x has the columns {layout.names}. Name "
+                    "one, or give its index."
                 )
             layout = replace(layout, time_channel=(layout.names or ()).index(name))
         for one in (
@@ -115,9 +115,9 @@ class WholeRuns:
         width = (*self.shape, 1)[1]
         if self.shape and taken.values.shape[1] != width and table.size > 1 and table.has_data:
             raise ValueError(
-                f"{where} has {taken.values.shape[1]} channel(s), but the earlier simulations have "
-                f"{width}. Give all the same channels; if they are shaped (channels, steps), pass "
-                "channels_first=True."
+                f"{where} has {taken.values.shape[1]} channel(s), but the earlier simulations "
+                f"have {width}. Give all the same channels; if they are shaped (channels, "
+                "steps), pass channels_first=True."
             )
         count = self.format.observed_steps(taken.values).sum() if table.size > 1 else 1
         least = 2 - self.format.is_single
@@ -139,9 +139,9 @@ class WholeRuns:
         )
         if steps < 2 and is_short.all() and len(tables) > 1:
             raise ValueError(
-                f"x holds series of one step (shape {(len(tables), *arrays[0].shape)}). Expected "
-                "(N, T) or (N, T, d) with T >= 2, or (N, 1) for single numbers. For (N, d, T), "
-                "pass channels_first=True."
+                f"x holds series of one step (shape {(len(tables), *arrays[0].shape)}). "
+                "Expected (N, T) or (N, T, d) with T >= 2, or (N, 1) for single numbers. For "
+                "(N, d, T), pass channels_first=True."
             )
         width = (*self.shape, 1, 1)[1]
         if arrays and width > max(steps, 10) and not self.format.channels_first:
@@ -199,7 +199,7 @@ class ObservedPart:
                 is_due |= is_new or len(kept) in REVIEWS or self.match is None
                 longest = max(longest, self._length(one))
         learned = replace(self, evidence=tuple(kept))
-        return replace(learned, **learned._matched()) if is_due else learned
+        return learned._matched() if is_due else learned
 
     def _length(self, table: Table) -> int:
         if table.array is None:
@@ -225,7 +225,7 @@ class ObservedPart:
     def _is_code(self, table: Table) -> bool:
         return table.array is not None and not table.array.ndim and not self._is_single
 
-    def _matched(self) -> dict[str, Match | Exception | None]:
+    def _matched(self) -> "ObservedPart":
         """By the runs with the most usual columns that `x_o` can be matched with."""
         runs = sorted(
             (r for r in self.evidence if not self._is_code(r)), key=self._length, reverse=True
@@ -234,12 +234,12 @@ class ObservedPart:
         for header, _ in Counter(map(_header, runs)).most_common():
             alike = [one for one in runs if _header(one) == header]
             try:
-                return {"match": self._match_with(alike), "mismatch": None}
+                return replace(self, match=self._match_with(alike), mismatch=None)
             except UNREADABLE as error:
                 errors.append(error)
                 if len(alike) > 1 and self.match is not None:
                     break  # These runs refute a guess, so a stray run must not revive it.
-        return {"match": None, "mismatch": errors[0] if errors else None}
+        return replace(self, match=None, mismatch=errors[0] if errors else None)
 
     def _match_with(self, runs: list[Table]) -> Match:
         first = Vocabulary(channels_first=self.options.channels_first).named(runs[0], RUN)
@@ -296,8 +296,8 @@ class ObservedPart:
             return Fault.EMPTY
         if self._is_code(table):
             raise ValueError(
-                f"{where} is a single number, and x_o is a series. If x_o holds n trials of one "
-                "number, give it the shape (n, 1)."
+                f"{where} is a single number, and x_o is a series. If x_o holds n trials of "
+                "one number, give it the shape (n, 1)."
             )
         if self.match is None:
             return None

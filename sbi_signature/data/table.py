@@ -1,4 +1,4 @@
-"""A run or an observation as it was given: a plain array, or columns. Nothing is guessed yet."""
+"""A run or an observation as it was given: a plain array, or columns with no roles yet."""
 
 import re
 from dataclasses import dataclass, replace

@@ -41,9 +41,9 @@ def check(x_o, run, expected, **options):
 def test_other_columns_fail_nothing_and_what_is_left_out_is_named():
     run = WIDE.assign(change=WIDE.a.diff(), note="fine")
     found = check(WIDE[["b"]].assign(tests=1.0), run, WIDE.b)
-    assert (
-        found.matched
-        == "Used 20 values of 'b', from step 0 to step 19. Left out of x_o: 'tests'."
+    assert found.matched == (
+        "Used 20 values of 'b', from step 0 to step 19. Left out of x_o: 'tests'. "
+        "Columns of x_o: values 'b'; ignored 'tests'."
     )
     assert "no 'tests'" in found.warnings[0]
     check(WIDE.b, run, WIDE.b)
@@ -82,21 +82,25 @@ def test_a_column_named_time_that_does_not_rise_is_a_channel():
     assert selection(run + 0.5, run).format.channel_names == ["a", "b", "time"]
 
 
-def test_numbered_rows_go_by_position_if_equally_many():
-    found = check(WIDE.assign(time=STEPS + 1), WIDE.assign(time=STEPS), WIDE)
-    assert "numbered 1 to 20" in found.warnings[0] and "by position" in found.warnings[0]
+def test_stated_times_are_used_though_the_rows_are_equally_many():
+    with pytest.raises(ValueError, match="end early"):
+        selection(WIDE.assign(time=STEPS + 1), WIDE.assign(time=STEPS))
+    check(WIDE.assign(time=STEPS + 1), WIDE.assign(time=STEPS), WIDE, columns={"time": []})
 
 
 def test_without_a_shared_time_it_says_what_it_assumed():
-    found = selection(WIDE[10::2], WIDE.to_numpy())
+    found = selection(WIDE[:5], WIDE.to_numpy())
     np.testing.assert_array_equal(found.x[0], WIDE[:5])
-    assert "first 5 steps, though its rows are labelled 10, 12, 14" in found.warnings[0]
+    assert "first 5 steps" in found.warnings[0]
     assert not check(WIDE.set_axis(DAYS).drop(DAYS[3]), WIDE, WIDE.drop(3)).warnings
+
+
+def test_a_column_that_could_be_time_is_never_passed_over():
+    with pytest.raises(ValueError, match="the index, which holds '10', '12', '14'"):
+        selection(WIDE[10::2], WIDE.to_numpy())
     runs = [(k * WIDE).assign(day=STEPS) for k in (1, 2)]
-    assert (
-        "'day' looks like time"
-        in selection(runs[0][5:].reset_index(drop=True), *runs).warnings[1]
-    )
+    with pytest.raises(ValueError, match="columns={'time': 'day'}"):
+        selection(runs[0][5:].reset_index(drop=True), *runs)
 
 
 def solved(times, noise=0.0):
@@ -130,13 +134,16 @@ def test_a_run_that_ends_early_is_valid_whichever_comes_first(order):
     assert found.format.to_batch(found.x).lengths[::order].tolist() == [2, 7, 12]
 
 
-def test_that_a_run_ended_before_the_data_is_evidence():
+def test_a_run_that_breaks_down_is_evidence_and_many_that_only_stop_are_refused():
     """The values say nothing, and runs last long enough only above 1.6."""
     theta, rng = np.linspace(1, 2, 100), np.random.default_rng(0)
-    x = [rng.normal(size=int(50 * (level - 0.8))) for level in theta]
-    inference = SignatuRE(PRIOR, x_o=rng.normal(size=40), noise=None, seed=0)
+    x, x_o = [rng.normal(size=int(50 * (level - 0.8))) for level in theta], rng.normal(size=40)
+    with pytest.raises(ValueError, match="end early.*pad it.*return None"):
+        selection(x_o, *x)
+    inference = SignatuRE(PRIOR, x_o=x_o, noise=None, seed=0)
+    x = [one if len(one) >= 40 else None for one in x]
     with pytest.warns(match="first 40 steps"):
-        inference.append_simulations(theta, x).train()
+        inference.append_simulations(theta, x, exclude_invalid_x=True).train()
     samples = inference.build_posterior(sample_with="importance").sample((1000,))
     np.testing.assert_allclose(np.quantile(samples, [0.1, 0.9]), [1.64, 1.96], atol=0.04)
 

@@ -157,7 +157,7 @@ def test_missing_days_are_gaps_and_uneven_dates_are_stamps():
     "spoil, message",
     [
         (lambda f: f.iloc[[0, 1, 1, 2]], "repeats a time in row"),
-        (lambda f: f.assign(sampled=DAYS), "unclear which"),
+        (lambda f: f.assign(sampled=DAYS + pd.Timedelta("1D")), "unclear which"),
         (lambda f: f.set_axis(DAYS + pd.Timedelta("5h")), "between the simulations' steps"),
         (lambda f: f.set_axis(DAYS - pd.Timedelta("400D")), "give it their dates"),
         (
