@@ -97,12 +97,20 @@ def names_of(prior: Any) -> tuple[str, ...] | None:
 
 
 def _detached_copy(prior: Any) -> Any:
-    """A deep copy whose tensors are leaves on the CPU, where the fit runs."""
+    """A deep copy whose tensors are leaves on the CPU, where the fit runs.
+
+    Its checks are off. With them `log_prob` raises outside a support, and a mixture's even at
+    its own draws. `in_support` does their job.
+    """
     members = _members(prior)
     copies = {key: t.detach().cpu().clone() for key, t in members.items() if torch.is_tensor(t)}
     # These hold no tensors, and our wrappers must see to their copies.
     kept = {key: value for key, value in members.items() if _needs_care(value)}
-    return copy.deepcopy(prior, copies | kept)
+    copied = copy.deepcopy(prior, copies | kept)
+    for member in _members(copied).values():
+        if isinstance(member, Distribution):
+            member._validate_args = False
+    return copied
 
 
 def _members(prior: Any) -> dict[int, Any]:

@@ -198,6 +198,24 @@ def test_the_density_is_finite_at_the_priors_draws_and_nowhere_outside(name):
     assert (finite_log_prob(prepared, around)[outside] == -torch.inf).all()
 
 
+@pytest.mark.parametrize("kind", ["mixture", "shifted", "list"])
+def test_torchs_checks_raise_nothing_and_stay_on_in_the_users_prior(kind):
+    low = torch.tensor([0.0, 2])
+    pair, unit = D.Uniform(low, low + 1, True), D.Uniform(0 * ONE, ONE, True)
+    weights = D.Categorical(torch.tensor([0.3, 0.7]))
+    prior, point, density = {
+        "mixture": (D.MixtureSameFamily(weights, pair, True), [2.5], 0.7),
+        "shifted": (D.TransformedDistribution(unit, [SHIFT], True), [1.5], 1.0),
+        "list": ([unit, D.Exponential(ONE, True)], [0.5, 1.0], np.exp(-1)),
+    }[kind]
+    theta = torch.tensor([point, [-1.0] * len(point)])
+    found = finite_log_prob(prepare_prior(prior), theta).exp()
+    assert found.tolist() == pytest.approx([density, 0])
+    for own in (pair, unit):
+        with pytest.raises(ValueError, match="within the support"):
+            own.log_prob(-ONE)
+
+
 def test_a_gaussian_family_for_shares_is_refused_with_the_way_on():
     parameters = VIPosteriorParameters(q="gaussian")
     inference = silent_trainer(PRIORS["dirichlet"][0])
