@@ -1,8 +1,9 @@
 """Pickle the objects that a plain pickle or copy would change."""
 
 import copyreg
+import sys
 from contextlib import suppress
-from functools import partial
+from operator import methodcaller
 from types import FunctionType
 from typing import Any
 
@@ -15,7 +16,8 @@ class FaithfulPickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         kind: Any = type(value)
         if _is_poisson_binomial(value):
-            return partial(kind, **value.kwds), (value.dist, *value.args)
+            freeze = methodcaller("poisson_binom", *value.args, **value.kwds)
+            return freeze, (sys.modules["scipy.stats"],)
         if _comes_back_as_another_class(value):
             return object.__new__, (kind,), *value.__reduce_ex__(4)[2:]
         return super().reducer_override(value)
