@@ -1,83 +1,99 @@
 """Imports point one way, along the layers of docs/architecture.md."""
 
 import ast
+import re
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import sbi_signature
-from sbi_signature.models.kinds import KINDS
 
 PACKAGE = Path(sbi_signature.__file__).parent
-LAYERS = [
-    *[
-        "runtime",
-        "parameters",
-        "series",
-        "observations",
-        "simulations",
-        "noise",
-        "samplers",
-        "kernels",
-        "features",
-    ],
-    "likelihoods",
-    *["fitting", "estimators", "posteriors", "diagnostics", "design", "study"],
-    *["prediction", "legacy", "trainers", "workers", "calibration", "tasks"],
-    *["sbibm", "__init__", "__main__"],
+ROOT = Path(__file__).parents[1]
+FOLDERS = [
+    *["runtime", "parameters", "data", "noise", "kernels", "samplers", "runs", "models"],
+    *["study", "plugin", "calibration", "tasks", "legacy"],
 ]
-WITHOUT_SBI = {
-    "runtime",
-    "series",
-    "observations",
-    "kernels",
-    "features",
-    "likelihoods",
-    "fitting",
-    "diagnostics",
-    "study",
-}
+LAYERS = [*FOLDERS, "sbibm", "__init__", "__main__"]
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+MODULES = {name_of(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def layer_of(module):
+    return module.split(".")[1]
+
+
+@cache
+def names_imported_by(module):
+    """In full, and with those that are imported inside a function."""
+    names = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "Relative imports would escape this test."
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names |= {alias.name for alias in node.names}
+    return names
+
+
+@cache
+def imports_of(module):
+    """Our modules that its imports run, with the `__init__` of each folder on their way."""
+    found = set()
+    for name in names_imported_by(module):
+        parts = name.split(".")
+        if parts[0] == "sbi_signature":
+            starts = [".".join(parts[:end]) for end in range(2, len(parts) + 1)]
+            ours = {*starts, *(f"{one}.__init__" for one in starts)} & MODULES.keys()
+            found |= ours or {"sbi_signature.__init__"}
+    return found
+
+
+def reached_from(layer):
+    """Each module that the layer imports, however indirectly, with the way that leads to it."""
+    ways = {module: [module] for module in MODULES if layer_of(module) == layer}
+    waiting = list(ways)
+    while waiting:
+        module = waiting.pop(0)
+        for other in sorted(imports_of(module) - ways.keys()):
+            ways[other] = [*ways[module], other]
+            waiting.append(other)
+    return ways
+
+
+def test_every_module_is_in_a_layer_and_the_folders_are_few():
+    assert set(map(layer_of, MODULES)) == set(LAYERS) and len(FOLDERS) <= 14
+
+
+def test_the_architecture_lists_the_folders_in_this_order():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    assert re.findall(r"^\| `(\w+)/`", text, re.MULTILINE) == FOLDERS
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_below(layer):
-    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
-    names = [name.split(".") for path in paths for name in imports_of(path)]
-    ours = {name[1] for name in names if name[0] == "sbi_signature"}
-    used = {name if name in LAYERS else "__init__" for name in ours}
-    assert paths and used <= set(LAYERS[: LAYERS.index(layer) + 1])
-    assert layer not in WITHOUT_SBI or "sbi" not in {name[0] for name in names}
-    assert "tasks" not in used or layer in ("tasks", "sbibm", "__init__", "__main__")
+def test_a_layer_reaches_only_those_before_it(layer):
+    later = LAYERS[LAYERS.index(layer) + 1 :]
+    assert not [way for module, way in reached_from(layer).items() if layer_of(module) in later]
 
 
-def test_every_module_is_in_a_layer():
-    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert {part.removesuffix(".py") for part in parts} == set(LAYERS)
-
-
-def sources(*folders):
-    """Each module's path from its folder, and in full."""
-    for folder in folders:
-        for path in folder.rglob("*.py"):
-            yield path.relative_to(folder), path
-
-
-def test_only_the_loaders_know_the_legacy_folder():
+def test_the_study_reaches_sbi_only_through_the_priors():
     users = {
-        name.as_posix()
-        for name, path in sources(PACKAGE)
-        if name.parts[0] != "legacy" and any(".legacy" in one for one in imports_of(path))
+        layer_of(module)
+        for module in reached_from("study")
+        if any(name.split(".")[0] == "sbi" for name in names_imported_by(module))
     }
-    assert users == {"__init__.py", "trainers/kernel.py"}
+    assert users == {"parameters"}
+
+
+def test_only_the_packages_init_imports_legacy():
+    users = {m for m in MODULES if "legacy" in map(layer_of, imports_of(m))}
+    assert {one for one in users if layer_of(one) != "legacy"} == {"sbi_signature.__init__"}
 
 
 def test_nothing_outside_reads_a_trainers_private_member():
@@ -85,18 +101,12 @@ def test_nothing_outside_reads_a_trainers_private_member():
     private = {name for name in dir(trainer) if name[0] == "_" and name[1] != "_"}
     assert "_study" in private
     reads = [
-        f"{name}:{node.lineno}"
-        for name, path in sources(PACKAGE, PACKAGE.parent / "benchmarks", Path(__file__).parent)
-        if name.parts[0] not in ("trainers", "legacy")
-        for node in ast.walk(ast.parse(path.read_text()))
+        f"{path}:{node.lineno}"
+        for folder in (PACKAGE, ROOT / "benchmarks", ROOT / "tests")
+        for path in folder.rglob("*.py")
+        if path.parent not in (PACKAGE / "plugin" / "trainers", PACKAGE / "legacy")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute) and node.attr in private
         if ast.unparse(node.value) not in ("self", "super()")
     ]
     assert not reads
-
-
-def test_no_module_outside_its_folder_names_a_likelihood():
-    modules = {kind.fit.__module__ for kind in KINDS}
-    for name, path in sources(PACKAGE):
-        if name.parts[0] not in ("likelihoods", "legacy"):
-            assert not modules & {one.rpartition(".")[0] for one in imports_of(path)}, name

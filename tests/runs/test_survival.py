@@ -116,8 +116,10 @@ def test_a_full_disk_is_named_and_loses_no_other_run(tmp_path, monkeypatch, expe
     ):
         patch.setattr(os, "fsync", fsync)
         run(runs=tmp_path)
-    assert len(caught.value.inference.get_simulations()[0]) == 8
     assert len(list(tmp_path.glob("results/*"))) == 7
+    assert "Only 7 of them are in" in caught.value.__notes__[0]
+    assert len(caught.value.inference.get_simulations()[0]) == 8
+    assert len(list(tmp_path.glob("results/*"))) == 8  # The disk has room again.
     assert torch.equal(run(runs=tmp_path).samples, expected)
 
 
