@@ -1,23 +1,25 @@
-"""The figure of a calibration."""
+"""The figure of a calibration, whole or one panel of it."""
 
 import textwrap
-import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
+from sbi_signature.calibration.marginals import Marginal, draw_posterior, posterior_size
 from sbi_signature.study.diagnostics.tables import as_label
-from sbi_signature.study.prediction.forecast import (
+from sbi_signature.study.prediction.drawing import (
     LEVELS,
     Data,
+    add_legend,
     draw_bands,
+    figure_or_new,
     grid_shape,
     on_axis,
 )
 
 MAX_CHANNELS = 12
-MAX_CORNER = 8  # Parameters. Of more, each gets only its own histogram.
 MAX_NAMED_LINES = 8
 
 
@@ -30,58 +32,70 @@ class Fitted(NamedTuple):
     has_noise: bool
 
 
-def plot_calibration(
-    samples: Tensor,
-    names: tuple[str, ...],
-    channels: list[Fitted],
-    history: dict[int, np.ndarray],
-    concerns: dict[str, str],
-) -> Any:
-    import matplotlib.pyplot as plt
+class Panel(NamedTuple):
+    """`draw` fills a figure or a subfigure, which is best this many inches wide and high."""
 
-    names, size = tuple(map(as_label, names)), len(names)
+    draw: Callable[[Any], None]
+    width: float
+    height: float
+
+    def plot(self, figure: Any) -> Any:
+        figure = figure_or_new(figure, self.width, self.height)
+        self.draw(figure)
+        return figure
+
+
+def posterior_panel(names: tuple[str, ...], samples: np.ndarray, prior: np.ndarray) -> Panel:
+    marginals = list(map(Marginal.of, names, samples.T, prior.T))
+    return Panel(partial(draw_posterior, marginals=marginals), *posterior_size(len(names)))
+
+
+def fit_panel(channels: list[Fitted]) -> Panel:
     rows, columns = grid_shape(min(len(channels), MAX_CHANNELS))
-    side, width = max(5.0, 1.15 * size) if size <= MAX_CORNER else 8.0, max(6.5, 3.7 * columns)
-    tall = side if size <= MAX_CORNER else 0.3 * size
-    said = [
-        textwrap.fill(f"{key}: {as_label(text)}", int(11 * (side + width)))
+    return Panel(
+        partial(_draw_fit, channels=channels), max(6.5, 3.7 * columns), 2.6 * rows + 0.4
+    )
+
+
+def progress_panel(names: tuple[str, ...], history: dict[int, np.ndarray]) -> Panel:
+    labels = tuple(map(as_label, names))
+    return Panel(lambda figure: _draw_narrowing(figure.subplots(), history, labels), 6.5, 2.2)
+
+
+def whole_figure(
+    posterior: Panel, fit: Panel, progress: Panel, concerns: dict[str, str]
+) -> Panel:
+    """The posterior beside the two other panels, under any concerns."""
+    width = posterior.width + fit.width
+    said = "\n".join(
+        textwrap.fill(f"{key}: {as_label(text)}", int(11 * width))
         for key, text in concerns.items()
-    ]
-    height = max(tall, 2.6 * rows + 2.2) + 0.2 * sum(1 + one.count("\n") for one in said)
-    figure = plt.figure(figsize=(side + width, height), layout="constrained")
-    halves: Any = figure.subfigures(1, 2, width_ratios=[side, width])
-    (_draw_corner if size <= MAX_CORNER else _draw_marginals)(halves[0], samples, names)
-    halves[0].suptitle("Posterior")
-    grid = halves[1].add_gridspec(2 * rows + 1, columns, height_ratios=[2.4, 1] * rows + [2.4])
+    )
+
+    def draw(figure: Any) -> None:
+        left, right = figure.subfigures(1, 2, width_ratios=[posterior.width, fit.width])
+        upper, lower = right.subfigures(2, 1, height_ratios=[fit.height, progress.height])
+        posterior.draw(left)
+        fit.draw(upper)
+        progress.draw(lower)
+        if said:
+            figure.suptitle(said, color="firebrick", fontsize=10, x=0.01, ha="left")
+
+    height = max(posterior.height, fit.height + progress.height)
+    return Panel(draw, width, height + 0.2 * len(said.splitlines()))
+
+
+def _draw_fit(figure: Any, channels: list[Fitted]) -> None:
+    rows, columns = grid_shape(min(len(channels), MAX_CHANNELS))
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2.4, 1] * rows)
     for place, channel in enumerate(channels[:MAX_CHANNELS]):
         row, column = divmod(place, columns)
-        below = halves[1].add_subplot(grid[2 * row + 1, column])
-        _draw_channel(
-            halves[1].add_subplot(grid[2 * row, column], sharex=below), below, channel
-        )
-    handles = halves[1].axes[1].get_legend_handles_labels()
-    hidden = (
-        f"The first {MAX_CHANNELS} of {len(channels)} channels"
-        if len(channels) > MAX_CHANNELS
-        else None
-    )
-    halves[1].legend(*handles, loc="outside upper center", ncols=4, frameon=False, title=hidden)
-    _draw_narrowing(halves[1].add_subplot(grid[-1, :]), history, names)
-    figure.suptitle("\n".join(said), color="firebrick", fontsize=10, x=0.01, ha="left")
-    return figure
-
-
-def _draw_marginals(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
-    grid = figure.subplots(-(-len(names) // 5), 5, squeeze=False)
-    for axes, name, column in zip(grid.flat, names, samples.numpy().T, strict=False):
-        axes.hist(column.clip(*np.quantile(column, [0.002, 0.998])), 25, color="C0")
-        axes.set(yticks=[])
-        axes.set_title(name, fontsize=9)
-        axes.locator_params("x", nbins=3)
-        axes.tick_params(labelsize=8)
-        axes.spines[["left", "top", "right"]].set_visible(False)
-    for axes in grid.flat[len(names) :]:
-        axes.remove()
+        below = figure.add_subplot(grid[2 * row + 1, column])
+        above = figure.add_subplot(grid[2 * row, column], sharex=below)
+        _draw_channel(above, below, channel)
+    is_cut = len(channels) > MAX_CHANNELS
+    title = f"The first {MAX_CHANNELS} of {len(channels)} channels" if is_cut else None
+    add_legend(figure, above, title)
 
 
 def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
@@ -102,31 +116,6 @@ def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
         on_axis(below, channel.data.times), residuals.clip(-1e5, 1e5), "k.", markersize=3
     )
     below.set_ylabel("residual / sd", fontsize=8)
-
-
-def _draw_corner(figure: Any, samples: Tensor, names: tuple[str, ...]) -> None:
-    from sbi.analysis import pairplot
-
-    size = len(names)
-    corner = figure.subplots(size, size, squeeze=False)
-    margins = (
-        0.05 * np.ptp(samples.numpy(), axis=0) + 1e-6 * samples.abs().amax(0).numpy() + 1e-30
-    )
-    limits = np.quantile(samples, [0.002, 0.998], 0).T + margins[:, None] * [-1, 1]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It lays out its figure in another way.
-        pairplot(
-            samples,
-            limits=limits.tolist(),
-            labels=list(names),
-            fig=figure.figure,
-            axes=corner if size > 1 else corner[0, 0],
-        )
-    for axes in corner.diagonal():
-        axes.locator_params("x", nbins=3)
-        axes.tick_params("x", labelrotation=45 * (size > 3), labelsize=8)
-    for axes in corner.diagonal()[:-1]:  # Their labels hang into the empty half.
-        axes.xaxis.set_in_layout(False)
 
 
 def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str, ...]) -> None:

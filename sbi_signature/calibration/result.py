@@ -2,19 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from sbi_signature.calibration.failures import describe_failures
-from sbi_signature.calibration.plots import Fitted, plot_calibration
+from sbi_signature.calibration.plots import (
+    Fitted,
+    fit_panel,
+    posterior_panel,
+    progress_panel,
+    whole_figure,
+)
 from sbi_signature.calibration.scenario import Calling, run_scenario
-from sbi_signature.calibration.summary import Interval, Summary
+from sbi_signature.calibration.summary import (
+    Interval,
+    Summary,
+    contraction_of,
+    is_like_prior,
+    require_level,
+)
 from sbi_signature.data.clock import finite
 from sbi_signature.data.grid import on_grid
 from sbi_signature.noise.stating import Measured
+from sbi_signature.parameters.priors import snap, whole_columns
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.trainers.kernel import KernelTrainer, adopt, study_of
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
@@ -26,12 +41,14 @@ from sbi_signature.study.checks.concerns import find_concerns
 from sbi_signature.study.design.history import beliefs
 from sbi_signature.study.design.targeting import QUANTILES
 from sbi_signature.study.fits.fit import Fit, History
-from sbi_signature.study.prediction.forecast import Data, Forecast
+from sbi_signature.study.prediction.drawing import Data
+from sbi_signature.study.prediction.forecast import Forecast
 from sbi_signature.study.prediction.predictor import from_runs, from_scenario
 from sbi_signature.study.study import Trained
 
 NUM_SAMPLES = 2000
 NUM_NOISE_DRAWS = 300
+NUM_PRIOR_DRAWS = 50_000  # For about three digits of its quantiles.
 MIN_PREDICTED = 200  # They also outline the posterior, however few are asked for.
 NUM_PREDICTED, NUM_SCENARIO_RUNS = 1000, 50
 
@@ -81,9 +98,15 @@ class Calibration(PicklesByName):
             opener_of("calibration without an estimator")(state) if is_old else state
         )
 
-    def summary(self) -> Summary:
-        """Each parameter's median and 90% interval, the runs used, and any inferred noise."""
-        columns = zip(self.inference.parameter_names, self.samples.numpy().T, strict=True)
+    def summary(self, level: float = 0.9) -> Summary:
+        """Each parameter's median and interval beside its prior's, and what the fit found.
+
+        Args:
+            level: The mass of the central intervals.
+        """
+        require_level(level)
+        names = self.inference.parameter_names
+        draws, prior = self.samples.double().numpy().T, self._prior_draws().T
         fit = self._fit()
         noise = fit.noise_of(self.samples[:NUM_NOISE_DRAWS])
         decisions = fit.model.caveats.decisions
@@ -98,15 +121,15 @@ class Calibration(PicklesByName):
             if one.form
         ]
         sizes = {
-            self._channel(c) + f", {name}" * (place > 0): (name, Interval.of(draws))
+            self._channel(c) + f", {name}" * (place > 0): (name, Interval.of(size, level))
             for c, one in noise.items()
-            for place, (name, draws) in enumerate(one.sizes.items())
+            for place, (name, size) in enumerate(one.sizes.items())
         }
         complaint = fit.complaint()
         if complaint and complaint not in dict(self._concerns).values():
             remarks.append(complaint)
         return Summary(
-            {name: Interval.of(column) for name, column in columns},
+            {name: Interval.of(one, level) for name, one in zip(names, draws, strict=True)},
             *self._counts,
             fit.is_still_moving(self._history),
             {label: interval for label, (_, interval) in sizes.items()},
@@ -117,7 +140,17 @@ class Calibration(PicklesByName):
             ),
             tuple(name for name, _ in sizes.values()),
             self._concerns,
+            float(level),
+            tuple(Interval.of(one, level) for one in prior),
+            tuple(map(contraction_of, draws, prior)),
+            tuple(compress(names, map(is_like_prior, draws, prior))),
+            self._named(fit.best_run),
         )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The draws, with a column for each parameter."""
+        names = list(self.inference.parameter_names)
+        return pd.DataFrame(self.samples.double().numpy(), columns=names).rename_axis("draw")
 
     def predict(
         self,
@@ -154,8 +187,30 @@ class Calibration(PicklesByName):
             )
         return forecast
 
-    def plot(self) -> Any:
-        """A figure: the posterior, x_o over the nearest runs, and any concerns."""
+    def plot(self, panel: str | None = None, *, figure: Any = None) -> Any:
+        """Draw the posterior, x_o over the nearest runs, the progress and any concerns.
+
+        Args:
+            panel: "posterior", "fit" or "progress", to draw that one alone.
+            figure: A matplotlib figure or subfigure to draw into. By default a new one.
+
+        Returns:
+            The figure.
+        """
+        names, draws = self.inference.parameter_names, self.samples.double().numpy()
+        panels = {
+            "posterior": lambda: posterior_panel(names, draws, self._prior_draws()),
+            "fit": lambda: fit_panel(self._fitted_channels()),
+            "progress": lambda: progress_panel(names, self._history),
+        }
+        if panel is None:
+            left, upper, lower = (make() for make in panels.values())
+            return whole_figure(left, upper, lower, dict(self._concerns)).plot(figure)
+        if not isinstance(panel, str) or panel not in panels:
+            raise ValueError(f'panel must be "posterior", "fit" or "progress", got {panel!r}.')
+        return panels[panel]().plot(figure)
+
+    def _fitted_channels(self) -> list[Fitted]:
         fit, channels = self._fit(), []
         match, runs, x_o = fit.setting.match, fit.nearest.series, fit.x_o
         observation, grid = match.observation, Measured.of_match(match).grid
@@ -171,10 +226,7 @@ class Calibration(PicklesByName):
                 draws = np.resize(draws, errors.shape) + errors
             data = Data(times, observation.values[trials, steps, c])
             channels.append(Fitted(self._channel(c), data, draws, c in noise))
-        names = self.inference.parameter_names
-        return plot_calibration(
-            self.samples, names, channels, self._history, dict(self._concerns)
-        )
+        return channels
 
     def to_arviz(self) -> Any:
         """The samples as ArviZ data. They are one chain, since no R-hat could judge them."""
@@ -195,6 +247,18 @@ class Calibration(PicklesByName):
 
     def _fit(self) -> Fit:
         return study_of(self.inference).fit_of(self._estimator.fitted)
+
+    def _prior_draws(self) -> np.ndarray:
+        prior = study_of(self.inference).required_prior("A calibration")
+        with seeded(self._calling.seed):
+            return snap(prior, prior.sample((NUM_PRIOR_DRAWS,))).double().numpy()
+
+    def _named(self, theta: Tensor | None) -> dict[str, float] | None:
+        if theta is None:
+            return None
+        is_whole = whole_columns(study_of(self.inference).prior)
+        values = zip(self.inference.parameter_names, theta.tolist(), is_whole, strict=True)
+        return {name: int(value) if whole else value for name, value, whole in values}
 
     def _channel(self, index: int) -> str:
         names = self._estimator.fitted.format.channel_names

@@ -93,6 +93,13 @@ class DeterministicFit(Fit):
     def misses(self, samples: Tensor) -> Misses:
         return dict(self._verdict.misses)
 
+    @property
+    def best_run(self) -> Tensor:
+        comparison = self.setting.comparison
+        return comparison.theta[
+            (comparison.outputs - comparison.curve).abs().nansum(1).argmin()
+        ]
+
     def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
         return Evidence.of(usable_runs(self.setting.store), canvas, theta, is_smooth=True)
 

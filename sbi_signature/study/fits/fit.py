@@ -97,6 +97,11 @@ class Fit(ABC):
     ) -> Tensor:
         """The simulator's whole output `(n, T, d)` at each theta, given the observation."""
 
+    @property
+    def best_run(self) -> Tensor | None:
+        """The theta of the run that fits best. None if chance has a part in how a run fits."""
+        return None
+
     def train(
         self, problem: Problem, progress: Progress, rows: object = slice(None)
     ) -> FitResult:
