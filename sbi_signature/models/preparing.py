@@ -182,8 +182,7 @@ def with_noise(problem: Problem, noise: Noise) -> Problem:
     data, rng = problem.data, np.random.default_rng([problem.seed, 1])
     order = shuffled_rows(data, rng)
     noisy = noise.add_to(data.series[order], rng)[np.argsort(order)]
-    is_inferred = any(block.is_inferred for block in noise.blocks)
-    problem = problem.decided(noise="inferred" if is_inferred else "given")
+    problem = problem.decided(noise="inferred" if noise.is_inferred else "given")
     return replace(problem, data=replace(data, series=noisy, noise=noise, far=None))
 
 

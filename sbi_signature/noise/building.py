@@ -21,7 +21,8 @@ from sbi_signature.noise.forms import (
     StudentT,
 )
 from sbi_signature.noise.laws import Law
-from sbi_signature.noise.model import Block, Noise
+from sbi_signature.noise.mixture import Mixture
+from sbi_signature.noise.model import Noise
 from sbi_signature.noise.sizes import Bars, in_days, is_unknown, size_grid
 from sbi_signature.noise.stating import Measured, UnmatchedError, by_channel
 
@@ -63,12 +64,12 @@ class _Builder:
         self.spread = float(spread_of(self.x[..., None])[0])
         self.step = min(0.7 / (len(self.steps) * len(measured.rows)) ** 0.5, 0.3)
 
-    def block(self, form: Form | str) -> Block:
+    def block(self, form: Form | str) -> Mixture:
         cells = torch.from_numpy(self.steps * len(self.measured.channels) + self.channels)
         if isinstance(form, str):
-            return Block(cells, self.inferred(), is_inferred=True)
+            return Mixture(cells, self.inferred(), is_inferred=True)
         unknown = tuple(name for name in form.SIZES if is_unknown(getattr(form, name)))
-        return Block(cells, (self.stated(form),), unknown=unknown)
+        return Mixture(cells, (self.stated(form),), unknown=unknown)
 
     def stated(self, form: Form) -> Law:
         limits = None
@@ -202,7 +203,7 @@ class _Builder:
             )
 
 
-def _merged(blocks: list[Block]) -> tuple[Block, ...]:
+def _merged(blocks: list[Mixture]) -> tuple[Mixture, ...]:
     """Known noise of one form makes one block, whose channels share an emulator's error."""
     groups = defaultdict(list)
     for index, block in enumerate(one for one in blocks if len(one.cells)):
@@ -213,7 +214,7 @@ def _merged(blocks: list[Block]) -> tuple[Block, ...]:
     return tuple(group[0] if len(group) == 1 else _joined(group) for group in groups.values())
 
 
-def _joined(blocks: list[Block]) -> Block:
+def _joined(blocks: list[Mixture]) -> Mixture:
     laws: list[Any] = [block.laws[0] for block in blocks]
     law = replace(laws[0], sizes=torch.cat([one.sizes for one in laws], -1))
     if law.limits is not None:
@@ -221,7 +222,7 @@ def _joined(blocks: list[Block]) -> Block:
     if law.clock is not None:
         gap = max(float(one.clock[-1]) for one in laws) + FAR_APART
         law = replace(law, clock=torch.cat([one.clock + k * gap for k, one in enumerate(laws)]))
-    return Block(torch.cat([block.cells for block in blocks]), (law,))
+    return Mixture(torch.cat([block.cells for block in blocks]), (law,))
 
 
 def refuse_early(noise: Any, selector: ObservedPart) -> None:

@@ -6,19 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_signature.noise.blocks import Choice
 from sbi_signature.noise.laws import Law
-from sbi_signature.noise.model import Block, Choice
 
 
 def unknown_sizes(
-    block: Block, choice: Choice, mean: Tensor, rng: np.random.Generator
+    laws: tuple[Law, ...],
+    names: tuple[str, ...] | None,
+    choice: Choice,
+    mean: Tensor,
+    rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """Draws `(m,)` of each, by name. Noise that was inferred has one, in the data's units."""
+    """Draws `(m,)` of each, by name. Without names there is one, in the data's units."""
     sizes: dict[str, np.ndarray] = {}
     for index in np.unique(choice.laws):
-        law, rows = block.laws[index], choice.laws == index
+        law, rows = laws[index], choice.laws == index
         factors = law.factors[choice.sizes[rows]] * _jitter(law, int(rows.sum()), rng)
-        if block.is_inferred:
+        if names is None:
             spread = law.spread(mean[rows], factors) * (
                 mean[rows] if law.form == "lognormal" else 1
             )
@@ -26,7 +30,7 @@ def unknown_sizes(
         else:
             absolute, relative = factors.T.numpy()
             terms = {"sd": absolute, "scale": absolute, "relative": relative}
-            found = {name: terms.get(name, relative**-2) for name in block.unknown}
+            found = {name: terms.get(name, relative**-2) for name in names}
         for name, values in found.items():
             sizes.setdefault(name, np.empty(len(rows)))[rows] = values
     return sizes
@@ -40,11 +44,9 @@ def _jitter(law: Law, count: int, rng: np.random.Generator) -> Tensor:
     )
 
 
-def form_in_words(block: Block, choice: Choice) -> str:
-    """The likeliest one, if it was inferred."""
-    if not block.is_inferred:
-        return ""
-    words, count = Counter(_words(block.laws[index]) for index in choice.laws).most_common(1)[0]
+def form_in_words(laws: tuple[Law, ...], choice: Choice) -> str:
+    """The likeliest one."""
+    words, count = Counter(_words(laws[index]) for index in choice.laws).most_common(1)[0]
     return f"{words} (probability {count / len(choice.laws):.2f})"
 
 

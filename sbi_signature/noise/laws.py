@@ -24,6 +24,7 @@ from sbi_signature.runtime.saving import saved
 TINY = 1e-30  # Keeps the logarithm of an output finite.
 POISSON_SHAPE = 1e9  # A negative binomial that no count can tell from a Poisson.
 IMPOSSIBLE = -1e30
+MAX_AXES = 40  # Of an emulator's errors.
 
 
 @saved("noise.Blur")
@@ -88,7 +89,7 @@ class Law:
         return (x >= self.limits[1]).double() - (x <= self.limits[0]).double()
 
     def innovations(self, errors: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor]:
-        """Less what the last exact value foretells, and the share of the spread left."""
+        """Less what the last exact value predicts, and the share of the spread left."""
         if self.clock is None:
             return errors, torch.ones_like(is_exact, dtype=errors.dtype)
         latest = torch.where(is_exact, torch.arange(len(self.clock)), -1).cummax(-1).values
@@ -162,14 +163,14 @@ class Law:
             return density
         return torch.where(sides == 0, density, _log_below(-sides * errors, self.df))
 
-    def blur_of(self, outputs: Tensor, means: Tensor, heights: Tensor, max_axes: int) -> Blur:
-        """From runs `(N, V)`, what an emulator foretold without them, and their h `(N,)`."""
+    def blur_of(self, outputs: Tensor, means: Tensor, heights: Tensor) -> Blur:
+        """From runs `(N, V)`, what an emulator predicted without them, and their h `(N,)`."""
         errors = (self.scaled(outputs) - self.scaled(means)) / heights.sqrt()[:, None]
         diagonal = errors.square().mean(0)
         if not self.is_gaussian:
             return Blur(errors.new_zeros(0), errors.new_zeros(0), 0.0, diagonal)
         white = self.innovations(errors / self.sizes[0, 0], ~errors[0].isnan())[0]
-        count = min(max_axes, len(white) // 3, white.shape[1])
+        count = min(MAX_AXES, len(white) // 3, white.shape[1])
         # Axes from some runs and variances from the others, or the smallest would be too small.
         axes = linalg.svd(white)[2][:count].T
         variances, rest = torch.zeros(count, dtype=torch.float64), 0.0

@@ -1,12 +1,18 @@
-"""The noise of a whole series: blocks of its values, each under one law or a choice of them.
+"""The noise of a whole series. Fits, checks and forecasts use any form through this class.
 
-    p(x | μ) = Π_blocks Σ_laws Σ_sizes p(law, size) p(x_block | μ_block, law, size)
+    p(x | μ) = Π_blocks ∫ p(x_block | μ_block, φ) p(φ) dφ,
 
-A block is a channel, or all the channels whose noise is known and of one form.
+where φ is whatever a block leaves unknown: a size, a form, or the parameters of a `Custom`.
+
+    log_likelihood, log_likelihood_of_trials    exact, with φ integrated out
+    around                                      a normal approximation, for searches and checks
+    blurred, narrowed                           with an emulator's error, or with less of φ
+    draw_posterior, sample, measure, add_to     draws of φ, and of measurements
+
+Outputs and series are flattened, by time and then by channel, to D = T d values.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,67 +20,9 @@ from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.grid import on_grid
-from sbi_signature.noise.laws import Blur, Law
+from sbi_signature.noise.blocks import Block, Choice, Measurements, Timeline
+from sbi_signature.noise.local import LocalNoise
 from sbi_signature.runtime.saving import saved
-
-TERMS_PER_CALL = 400_000  # Keeps the tables of one call in the cache.
-MAX_AXES = 40
-MIN_LAW_MASS, MIN_SIZE_MASS = 0.02, 1e-9  # Less changes no posterior, and costs time.
-
-
-class Choice(NamedTuple):
-    """For each of m draws, the place of a block's law, and of the size among that law's."""
-
-    laws: np.ndarray
-    sizes: np.ndarray
-
-
-@saved("noise.Block")
-@dataclass(frozen=True)
-class Block:
-    """`cells` `(V,)` are places in a flattened `(T, d)` series. `blurs` has one for each law.
-
-    Attributes:
-        is_inferred: Whether the laws are our choices, and not the user's form.
-        unknown: The names of that form's unknown sizes.
-    """
-
-    cells: Tensor
-    laws: tuple[Law, ...]
-    is_inferred: bool = False
-    unknown: tuple[str, ...] = ()
-    blurs: tuple[Blur, ...] | None = None
-
-    def log_terms(self, codes: Tensor, mean: Tensor, height: Tensor) -> Tensor:
-        """`(n, m, all laws' sizes)`."""
-        x, trials = codes[:, None, 1 + self.cells], codes[:, 0].long()
-        width = sum(
-            len(law.factors) + len(self.cells)
-            if law.is_gaussian
-            else len(law.factors) * len(self.cells)
-            for law in self.laws
-        )
-        size, parts = max(TERMS_PER_CALL // (len(x) * width), 1), []
-        pairs = list(zip(self.laws, self.blurs or [None] * len(self.laws), strict=True))
-        for part, h in zip(
-            mean[..., self.cells].split(size, 1), height.split(size, 1), strict=True
-        ):
-            terms = [law.log_terms(x, trials, part, blur, h) for law, blur in pairs]
-            parts.append(torch.cat(terms, 2))
-        return torch.cat(parts, 1)
-
-    def choice(self, places: np.ndarray) -> Choice:
-        """From places along the last axis of `log_terms`."""
-        starts = np.cumsum([0, *(len(law.factors) for law in self.laws)])
-        laws = np.searchsorted(starts, places, "right") - 1
-        return Choice(laws, places - starts[laws])
-
-    def sample(self, mean: Tensor, choice: Choice, rng: np.random.Generator) -> Tensor:
-        x = torch.empty_like(mean)
-        for index in np.unique(choice.laws):
-            rows = choice.laws == index
-            x[rows] = self.laws[index].sample(mean[rows], choice.sizes[rows], rng)
-        return x
 
 
 @saved("noise.Noise")
@@ -84,7 +32,7 @@ class Noise:
 
     Attributes:
         grid: `(T,)` the steps or stamps of a series.
-        observed: `(trials, T d)` the series that any error bars belong to.
+        observed: `(trials, D)` the series that any error bars belong to.
     """
 
     grid: np.ndarray
@@ -93,19 +41,33 @@ class Noise:
     observed: Tensor | None = None
 
     @property
+    def cells(self) -> Tensor:
+        """`(V,)` the places of the measured values, in the order of their residuals."""
+        return torch.cat([block.cells for block in self.blocks])
+
+    @property
     def is_known(self) -> bool:
-        return all(len(b.laws) == len(b.laws[0].factors) == 1 for b in self.blocks)
+        """Whether it has no unknown parameter."""
+        return all(block.is_known for block in self.blocks)
+
+    @property
+    def is_inferred(self) -> bool:
+        """Whether the form of any part is our choice, and not the user's."""
+        return any(block.is_inferred for block in self.blocks)
+
+    @property
+    def has_inferred_memory(self) -> bool:
+        """Whether only forms with a memory are left in some part, as under a wrong model."""
+        return any(block.has_inferred_memory for block in self.blocks)
 
     def usual_sd(self) -> np.ndarray | None:
         """Of each channel, near the observed values. None unless all of them are known."""
         if not self.is_known or self.observed is None:
             return None
-        x, sd = self.observed.nanmean(0), torch.full_like(self.observed[0], torch.nan)
+        x = self.observed.nanmean(0)
+        sd = torch.full_like(x, torch.nan)
         for block in self.blocks:
-            law, own = block.laws[0], x[block.cells]
-            sd[block.cells] = law.spread(own, law.factors[0]) * (
-                own if law.form == "lognormal" else 1
-            )
+            sd[block.cells] = block.usual_sd(x[block.cells])
         return sd.view(-1, self.num_channels).nanmedian(0).values.numpy()
 
     def encode(self, series: SeriesBatch) -> Tensor:
@@ -119,100 +81,122 @@ class Noise:
     def log_likelihood(
         self, codes: Tensor, mean: Tensor, height: Tensor | None = None
     ) -> Tensor:
-        """`(n, m)`, for outputs `(n or 1, m, T d)` whose errors have the heights h."""
-        height = torch.zeros_like(mean[..., 0]) if height is None else height
-        terms = [block.log_terms(codes, mean, height).logsumexp(2) for block in self.blocks]
+        """`(n, m)`, for outputs `(n or 1, m, D)`. Each series has unknowns of its own.
+
+        `height` is that of the outputs' error, if the noise is `blurred`.
+        """
+        height = _or_zeros(height, mean)
+        terms = [
+            block.log_likelihood(_part(codes, block), mean[..., block.cells], height)
+            for block in self.blocks
+        ]
         return torch.stack(terms).sum(0)
 
-    def log_joints(self, codes: Tensor, mean: Tensor, height: Tensor) -> list[Tensor]:
-        """Of all trials and each of a block's laws and sizes, at each of m outputs."""
-        joints = []
-        for block in self.blocks:
-            prior = torch.cat([law.log_masses for law in block.laws])
-            joints.append(
-                (block.log_terms(codes, mean[None], height[None]) - prior).sum(0) + prior
-            )
-        return joints
+    def log_likelihood_of_trials(
+        self, codes: Tensor, mean: Tensor, height: Tensor | None = None
+    ) -> Tensor:
+        """`(m,)` of all the series together, which share the unknowns, for outputs `(m, D)`."""
+        height = _or_zeros(height, mean)
+        terms = [
+            block.log_likelihood_of_trials(_part(codes, block), mean[:, block.cells], height)
+            for block in self.blocks
+        ]
+        return torch.stack(terms).sum(0)
 
-    def log_posteriors(self, codes: Tensor, mean: Tensor, height: Tensor) -> list[Tensor]:
-        """Over each block's laws and sizes, at each of m outputs, given all trials."""
-        return [one.log_softmax(1) for one in self.log_joints(codes, mean, height)]
+    def around(self, codes: Tensor, curve: Tensor) -> LocalNoise:
+        """For these trials, with the unknowns at their mode given outputs `curve` `(D,)`."""
+        parts = [block.around(_part(codes, block), curve[block.cells]) for block in self.blocks]
+        return LocalNoise(curve, self.blocks, tuple(parts))
 
     def blurred(self, outputs: Tensor, means: Tensor, heights: Tensor) -> "Noise":
-        """Allowing for an emulator, which foretold `means` of runs that it had not seen."""
-        blocks = []
-        for block in self.blocks:
-            pair = outputs[:, block.cells], means[:, block.cells]
-            blurs = tuple(law.blur_of(*pair, heights, MAX_AXES) for law in block.laws)
-            blocks.append(replace(block, blurs=blurs))
+        """Allowing for an emulator, which predicted `means` `(N, D)` of runs it had not seen.
+
+        Its error at a height h has h times the covariance of (outputs - means) / √heights.
+        """
+        blocks = (
+            block.blurred(outputs[:, block.cells], means[:, block.cells], heights)
+            for block in self.blocks
+        )
         return replace(self, blocks=tuple(blocks))
 
-    def narrowed(self, log_posteriors: list[Tensor]) -> "Noise":
-        """Without the laws and the sizes that an observation has ruled out."""
-        blocks = []
-        for block, table in zip(self.blocks, log_posteriors, strict=True):
-            masses = table.exp().mean(0).split([len(law.factors) for law in block.laws])
-            kept = [
-                law.among(mass > MIN_SIZE_MASS)
-                for law, mass in zip(block.laws, masses, strict=True)
-                if mass.sum() > MIN_LAW_MASS
-            ]
-            blocks.append(replace(block, laws=tuple(kept)))
+    def narrowed(self, codes: Tensor, mean: Tensor, height: Tensor | None = None) -> "Noise":
+        """Quicker, without the unknowns that the trials rule out at all outputs `(m, D)`.
+
+        The result is not `blurred`.
+        """
+        height = _or_zeros(height, mean)
+        blocks = (
+            block.narrowed(_part(codes, block), mean[:, block.cells], height)
+            for block in self.blocks
+        )
         return replace(self, blocks=tuple(blocks))
 
     def until(self, share: float) -> "Noise":
         """For this first share of the times that were measured."""
-        steps = [block.cells // self.num_channels for block in self.blocks]
-        last = torch.cat(steps).unique().double().quantile(share)
-        blocks = (
-            replace(
-                b, cells=b.cells[own <= last], laws=tuple(law.at(own <= last) for law in b.laws)
-            )
-            for b, own in zip(self.blocks, steps, strict=True)
-        )
-        return replace(self, blocks=tuple(block for block in blocks if len(block.cells)))
+        last = (self.cells // self.num_channels).unique().double().quantile(share)
+        masks = [(block, block.cells // self.num_channels <= last) for block in self.blocks]
+        return replace(self, blocks=tuple(b.among(mask) for b, mask in masks if mask.any()))
 
     def coarse(self, num_sizes: int, stride: int) -> "Noise":
         """At every `stride`-th value, and with fewer sizes where each costs a full pass."""
+        return replace(self, blocks=tuple(b.coarse(num_sizes, stride) for b in self.blocks))
 
-        def thinned(law: Law) -> Law:
-            step = 1 if law.is_gaussian else -(-len(law.factors) // num_sizes)
-            fewer = law.among(slice(step // 2, None, step)).at(slice(None, None, stride))
-            lost = law.log_masses.logsumexp(0) - fewer.log_masses.logsumexp(0)
-            return replace(fewer, log_masses=fewer.log_masses + lost)
+    def draw_prior(self, count: int, rng: np.random.Generator) -> list[Choice]:
+        """Each block's unknowns, `count` times."""
+        return [block.draw_prior(count, rng) for block in self.blocks]
 
-        blocks = (
-            replace(b, cells=b.cells[::stride], laws=tuple(map(thinned, b.laws)))
-            for b in self.blocks
-        )
-        return replace(self, blocks=tuple(blocks))
-
-    def choose(self, log_masses: list[Tensor], rng: np.random.Generator) -> list[Choice]:
-        """A law and a size for each block, from tables `(m, all laws' sizes)`."""
+    def draw_posterior(
+        self, codes: Tensor, mean: Tensor, height: Tensor | None, rng: np.random.Generator
+    ) -> list[Choice]:
+        """Each block's unknowns given the trials, once for each of the outputs `(m, D)`."""
+        height = _or_zeros(height, mean)
         return [
-            block.choice((table.numpy() + rng.gumbel(size=table.shape)).argmax(1))
-            for block, table in zip(self.blocks, log_masses, strict=True)
+            block.draw_posterior(_part(codes, block), mean[:, block.cells], height, rng)
+            for block in self.blocks
         ]
 
     def sample(self, mean: Tensor, choices: list[Choice], rng: np.random.Generator) -> Tensor:
-        """Measurements of outputs `(m, T d)`."""
+        """Measurements of outputs `(m, D)`."""
         x = mean.clone()
         for block, choice in zip(self.blocks, choices, strict=True):
             x[:, block.cells] = block.sample(mean[:, block.cells], choice, rng)
         return x
 
+    def measure(
+        self,
+        outputs: Tensor,
+        timeline: Timeline,
+        choices: list[Choice],
+        x_o: Tensor | None,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        """The same for outputs `(m, T, d)` at any times, each like the nearest measured one.
+
+        Errors with a memory go on from the last one of `x_o` `(T_o, d_o)`.
+        """
+        channels: dict[int, Tensor] = {}
+        for block, choice in zip(self.blocks, choices, strict=True):
+            channels = block.measure(outputs, timeline, choice, x_o, rng) | channels
+        x = outputs.clone()
+        for place, values in channels.items():
+            x[..., place] = values
+        return x
+
     def add_to(self, series: SeriesBatch, rng: np.random.Generator) -> SeriesBatch:
-        """Each series gets its own draw from the prior of any unknown size."""
+        """Measurements of runs. Each gets its own draw from the prior of the unknowns."""
         places = np.searchsorted(self.grid, series.times).clip(max=len(self.grid) - 1)
         rows = np.arange(len(series))[:, None]
         mean = on_grid(series.values.astype(np.float64), series.times, self.grid).values
-        priors = [
-            torch.cat([law.log_masses for law in block.laws]).expand(len(series), -1)
-            for block in self.blocks
-        ]
-        x = self.sample(
-            torch.from_numpy(mean).flatten(1), self.choose(priors, rng), rng
-        ).numpy()
+        choices = self.draw_prior(len(series), rng)
+        x = self.sample(torch.from_numpy(mean).flatten(1), choices, rng).numpy()
         # Where stamps differ between runs, each value takes the error of the next shared one.
         errors = (x.reshape(mean.shape) - mean)[rows, places]
         return SeriesBatch(series.values + errors, series.times)
+
+
+def _part(codes: Tensor, block: Block) -> Measurements:
+    return Measurements(codes[:, 1 + block.cells], codes[:, 0].long())
+
+
+def _or_zeros(height: Tensor | None, mean: Tensor) -> Tensor:
+    return torch.zeros_like(mean[..., 0]) if height is None else height

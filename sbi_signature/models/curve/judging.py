@@ -56,9 +56,8 @@ def judge(near: Neighbourhood) -> Verdict:
 def _misses(comparison: Comparison) -> tuple[tuple[int, np.ndarray], ...]:
     """Where the residuals are too large for the noise, or have a memory that it lacks."""
     noise, found = comparison.noise, list[tuple[int, np.ndarray]]()
-    residuals = comparison.residuals(comparison.space(comparison.curve), True).numpy()
-    cells = torch.cat([block.cells for block in noise.blocks]).numpy()
-    is_stated = np.concatenate([np.full(len(b.cells), not b.is_inferred) for b in noise.blocks])
+    residuals = comparison.local.normal_scores(comparison.curve).numpy()
+    cells, is_stated = noise.cells.numpy(), comparison.local.is_stated.numpy()
     steps, channels = np.divmod(cells, noise.num_channels)
     groups = [is_stated & (channels == c) for c in np.unique(channels[is_stated])]
     rate = FALSE_ALARM_RATE / max(len(groups), 1)

@@ -19,8 +19,8 @@ from sbi_signature.models.curve.emulator import Emulator
 from sbi_signature.models.curve.spaces import Space
 from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.models.scale import Scale
-from sbi_signature.noise.describing import form_in_words, unknown_sizes
-from sbi_signature.noise.model import Choice, Noise
+from sbi_signature.noise.blocks import Choice
+from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.saving import saved
 
 GAP = -1e300  # Stands for NaN in a code, which must be finite.
@@ -91,18 +91,14 @@ class MeasuredCurve:
         if not self.shares_sizes or self.noise.is_known:
             return self.log_likelihood(z, codes)
         mean, height, penalty = self.outputs(z)
-        tables = self.noise.log_joints(
-            codes.masked_fill(codes == GAP, torch.nan), mean[0], height[0]
-        )
-        total = torch.stack([one.logsumexp(1) for one in tables]).sum(0)
+        codes = codes.masked_fill(codes == GAP, torch.nan)
+        total = self.noise.log_likelihood_of_trials(codes, mean[0], height[0])
         return (total / len(codes) - penalty).expand(len(codes), -1)
 
     def draw_noise(self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator) -> list[Choice]:
-        """Each block's law and size at each z `(m, P)`, from their posterior."""
+        """Each block's unknowns at each z `(m, P)`, from their posterior."""
         mean, height, _ = self.outputs(z)
-        return self.noise.choose(
-            self.noise.log_posteriors(self.noise.encode(x_o), mean, height), rng
-        )
+        return self.noise.draw_posterior(self.noise.encode(x_o), mean, height, rng)
 
     def noise_of(
         self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
@@ -112,7 +108,7 @@ class MeasuredCurve:
             1, (len(self.noise.grid), -1)
         )
         for block, choice in zip(self.noise.blocks, choices, strict=True):
-            sizes = unknown_sizes(block, choice, mean[:, block.cells], rng)
+            sizes, words = block.describe(choice, mean[:, block.cells], rng)
             steps, channels = np.divmod(block.cells.numpy(), self.noise.num_channels)
             for place, c in enumerate(np.unique(channels).tolist()):
                 # Steps that a block leaves out take the error of the next that it has.
@@ -120,7 +116,7 @@ class MeasuredCurve:
                 nearest = own[
                     np.searchsorted(self.noise.grid[own], x_o.times[0]).clip(max=len(own) - 1)
                 ]
-                form = "" if place else form_in_words(block, choice)
+                form = "" if place else words
                 report[c] = ChannelNoise(
                     {} if place else sizes, errors[:, nearest, c].numpy(), form
                 )

@@ -38,7 +38,7 @@ def around_best_curve(comparison: Comparison) -> Neighbourhood:
     optima = near.optima(starts, 1.0, True)
     best = near.outputs(optima[near.misfits(optima, True).argmin()])[0]
     settled = comparison.with_curve(comparison.space.inverse(best))
-    if comparison.noise.is_known and not any(law.df for _, law in comparison.laws):
+    if not comparison.local.follows_curve:
         return replace(near, comparison=settled)
     return Neighbourhood.around(settled, int(settled.misfits(True).argmin()))
 
@@ -52,8 +52,7 @@ def plausible_noise(near: Neighbourhood, rng: np.random.Generator) -> Noise:
     mapped, uncertainty = near.outputs(v)
     curves = torch.cat([comparison.space.inverse(mapped), comparison.curve[None]])
     heights = torch.cat([uncertainty, uncertainty.min()[None]])
-    noise = _blurred(comparison.noise, near)
-    return comparison.noise.narrowed(noise.log_posteriors(comparison.codes, curves, heights))
+    return _blurred(comparison.noise, near).narrowed(comparison.codes, curves, heights)
 
 
 def _blurred(noise: Noise, near: Neighbourhood) -> Noise:

@@ -130,10 +130,7 @@ class DeterministicFit(Fit):
     def _may_be_wrong(self) -> bool:
         """Whether it misses the data, or "infer" found correlated errors, a sign of misfit."""
         caveats, model = self.model.caveats, self.model.caveats.noise_model
-        has_trend = isinstance(model, MeasuredCurve) and any(
-            block.is_inferred and all(law.clock is not None for law in block.laws)
-            for block in model.noise.blocks
-        )
+        has_trend = isinstance(model, MeasuredCurve) and model.noise.has_inferred_memory
         return has_trend or bool(self._verdict.misses or caveats.added_noise)
 
 

@@ -14,8 +14,9 @@ from sbi_signature.models.interface import FitResult
 from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import Problem
+from sbi_signature.noise.blocks import Choice
 from sbi_signature.noise.building import build_noise
-from sbi_signature.noise.model import Choice, Noise
+from sbi_signature.noise.model import Noise
 from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 from sbi_signature.runtime.progress import Progress
@@ -166,8 +167,7 @@ class Fit(ABC):
             return None
         measured = Measured.of_match(self.setting.match)
         noise = build_noise("infer" if isinstance(stated, str) else stated, measured)
-        tables = [torch.zeros(len(theta), 1)] * len(noise.blocks)
-        if not noise.is_known:  # The best run must stand in for a mean curve.
-            mean = self.setting.comparison.curve.expand(len(theta), -1)
-            tables = noise.log_posteriors(noise.encode(self.x_o), mean, 0 * mean[:, 0])
-        return noise, noise.choose(tables, rng)
+        if noise.is_known:
+            return noise, noise.draw_prior(len(theta), rng)
+        mean = self.setting.comparison.curve.expand(len(theta), -1)  # For want of a mean curve.
+        return noise, noise.draw_posterior(noise.encode(self.x_o), mean, None, rng)

@@ -13,7 +13,7 @@ from sbi_signature.models.kinds import STEPWISE
 from sbi_signature.models.likelihood import Runs
 from sbi_signature.models.preparing import stochastic_problem
 from sbi_signature.models.problem import Problem
-from sbi_signature.noise.model import Choice
+from sbi_signature.noise.blocks import Choice
 from sbi_signature.parameters.priors import snap
 from sbi_signature.runs.selection import usable_runs
 from sbi_signature.runtime.progress import unwatched
