@@ -104,12 +104,15 @@ def calibrate(
 def _where_kept(store: RunStore) -> str:
     count, unsaved = store.num_runs, len(store.unsaved)
     said = f"The {count} finished runs are kept in `error.inference`."
-    if store.folder is not None and not unsaved:
-        said = f"The {count} finished runs are kept in {store.folder.path}: "
-        said += "call again to carry on."
-    elif store.folder is not None:
+    path = None if store.folder is None or store.folder.has_moved else store.folder.path
+    if path and unsaved:
         said += (
-            f" Only {count - unsaved} of them are in {store.folder.path}. Once that can be "
-            f"written, `error.inference.get_simulations()` saves the other {unsaved}."
+            f" Only {count - unsaved} of them are in {path}. Once that can be written, "
+            f"`error.inference.get_simulations()` saves the other {unsaved}."
+        )
+    elif path:
+        said = (
+            f"The {count} finished runs are kept in {path}. To carry on, call again with "
+            f"runs={str(path)!r}."
         )
     return f"{said} Unfinished ones are still pending."

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, suppress
 from tqdm.auto import tqdm
 
 from sbi_signature.calibration import keeping
-from sbi_signature.calibration.outages import Streak
+from sbi_signature.calibration.outages import Outages
 from sbi_signature.calibration.versions import SimulatorVersion
 from sbi_signature.runs import locks
 from sbi_signature.runs.record import Record
@@ -45,7 +45,7 @@ class Rounds:
         self.version = SimulatorVersion(study, workers, same_model, may_keep)
         self.remarks: list[str] = []
         self._is_checked = False
-        self._streak = Streak(self.store, workers)
+        self._outages = Outages(self.store, workers)
         self._passed_over: set[str] = set()
         self._seconds_left = keeping.SLOW_SECONDS if may_keep else math.inf
 
@@ -55,6 +55,10 @@ class Rounds:
         self.version.check()
         try:
             self._spend()
+        except BaseException:
+            with suppress(OSError):
+                self._outages.abandon()
+            raise
         finally:
             with suppress(OSError):  # It must not hide the error of a full disk.
                 self.version.note_own_changes()
@@ -68,7 +72,7 @@ class Rounds:
                 self.version.check()  # Another process may have added runs.
                 if proposals:
                     self._run(proposals)
-                    self._streak.stop_if_broken(self._round_size(NUM_ROUNDS), self.budget)
+                    self._outages.review(self._round_size(NUM_ROUNDS), self.budget)
                 elif self.store.num_runs < self.budget:
                     self._wait(idle := idle + 1)
             self._note_progress(may_wait=not proposals)
@@ -141,9 +145,8 @@ class Rounds:
             proposals = [one for one in proposals if one.key not in suspects]
 
         def mark(starting: list[Record]) -> None:
-            for one in starting if folder else ():
-                marked.add(one.key)
-                folder.mark_in_flight(one.key, True)  # type: ignore[union-attr]
+            marked.update(one.key for one in starting)
+            self.store.mark_in_flight([one.key for one in starting], True)
 
         self.show("simulating")
         try:
@@ -152,13 +155,11 @@ class Rounds:
                     marked.add(outcome.proposal.key)
                     try:
                         self._record(outcome)
-                    except (
-                        Exception
-                    ) as error:  # The runs that have been made must still be kept.
+                    except Exception as error:
+                        # The runs that have been made must still be kept.
                         self.workers.stop(error)
         finally:  # This process has outlived them, so they are no suspects.
-            for key in marked if folder else ():
-                folder.mark_in_flight(key, False)  # type: ignore[union-attr]
+            self.store.mark_in_flight(marked, False)
 
     def _record(self, outcome: Outcome) -> None:
         labels = {
@@ -167,14 +168,13 @@ class Rounds:
             "fingerprint": self.version.name,
         }
         result = self.store.finish(outcome.proposal, outcome.series, **labels)
-        self._streak.add(result, outcome.private)
+        self._outages.add(result, outcome.private)
         self._seconds_left -= outcome.seconds
         if self._seconds_left <= 0:
             self._keep_from_now_on()
         if not self.store.is_valid(result.key):
             self.show("simulating")
-            if self.store.folder is not None and (error := self.store.failure_of(result)[1]):
-                self.store.folder.write_report(result, outcome.private or error)
+            self.store.report_failure(result, outcome.private)
         self._note_progress()
 
     def _keep_from_now_on(self) -> None:

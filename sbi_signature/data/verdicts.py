@@ -37,6 +37,10 @@ Verdict = Taken | Fault | Unusable | None
 """What a run gives a fit, or why it failed. None while that cannot be told."""
 
 
+def is_failure(verdict: Verdict) -> bool:
+    return isinstance(verdict, Fault | Unusable)
+
+
 def fault_of(taken: Taken, num_steps: int, min_steps: int, allow_missing: bool) -> Fault | None:
     """`num_steps` are those in which it has a value."""
     if (np.abs(taken.values) > LARGEST).any():

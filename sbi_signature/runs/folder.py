@@ -28,13 +28,13 @@ HEADER_FIELDS = [one.name for one in fields(Record) if one.name not in (*ARRAYS,
 class RunsFolder:
     """Several processes may read it and add to it at once.
 
-    With `must_exist` it was in use before, so it has moved if it is not there.
+    If it has held a record, here or before as `was_used` says, it is never made anew.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], size: int, names: Names, must_exist: bool = False
+        self, path: str | os.PathLike[str], size: int, names: Names, was_used: bool = False
     ) -> None:
-        self.must_exist = must_exist
+        self.was_used = was_used
         self.path, self.size, self.names = Path(path).expanduser().absolute(), size, names
         self.locks = Locks(self.path / "locks")
         self.seen: set[str] = set()
@@ -46,13 +46,13 @@ class RunsFolder:
 
     @property
     def has_moved(self) -> bool:
-        return self.must_exist and not self.path.exists()
+        return (self.was_used or bool(self.seen)) and not os.path.exists(self.path)
 
     def moved_message(self) -> str:
         return (
-            f"The folder {self.path} has moved or is gone. This trainer still holds its runs, "
-            "but saves no new ones. Move the folder back, or build a trainer with runs= its "
-            "new path."
+            f"The folder {self.path} has moved, or cannot be reached. This trainer still holds "
+            "its runs, but saves no new ones. Move the folder back, or build a trainer with "
+            "runs= its new path."
         )
 
     def file_of(self, record: Record) -> Path:
@@ -125,9 +125,8 @@ class RunsFolder:
         try:
             for kind in ("proposed", "results"):
                 listed[kind] = _changed_at(self.path / kind)
-                if listed[kind] and not (
-                    trust_clock and listed[kind] == self._listed.get(kind)
-                ):
+                is_known = trust_clock and listed[kind] == self._listed.get(kind)
+                if listed[kind] and not is_known:
                     # `glob` would take a folder that it may not read for an empty one.
                     for path in sorted((self.path / kind).iterdir()):
                         if path.match("[!.]*.npz") and str(path) not in self.seen:

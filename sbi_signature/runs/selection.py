@@ -56,18 +56,25 @@ def select(
 ) -> Selection:
     """`noise_sd` `(d,)` is about the size of the measurement's noise, if that is known."""
     results, selector = store.since(first_round), store.selector
-    if isinstance(selector, WholeRuns):
-        theta, rounds = _labels(results)
-        x = selector.arrays([store.verdicts[one.key] for one in results])
-        failed = np.array([not store.is_valid(one.key) for one in results])
-        layout = replace(selector.format, fixed_times=_fixed_times(selector.format, x[~failed]))
-        shape = _as_given(x, selector).shape[1:]
-        return Selection(theta, x, failed, rounds, layout, shape, store.parameter_names)
+    if isinstance(selector, ObservedPart):
+        return _observed_part(store, selector, results, noise_sd)
+    theta, rounds = _labels(results)
+    x = selector.arrays([store.verdicts[one.key] for one in results])
+    failed = np.array([not store.is_valid(one.key) for one in results])
+    layout = replace(selector.format, fixed_times=_fixed_times(selector.format, x[~failed]))
+    shape = _as_given(x, selector).shape[1:]
+    return Selection(theta, x, failed, rounds, layout, shape, store.parameter_names)
+
+
+def _observed_part(
+    store: RunStore, selector: ObservedPart, results: list[Record], noise_sd: np.ndarray | None
+) -> Selection:
     found, layout = selector.required_match, selector.format
     reaches_the_end(store, is_final=True)
     observation, outdated = found.observation, _outdated(store)
     results = [one for one in results if one.key not in outdated]
-    (theta, rounds), verdicts = _labels(results), [store.verdicts[one.key] for one in results]
+    theta, rounds = _labels(results)
+    verdicts = [store.verdicts[one.key] for one in results]
     valid = [one for one in verdicts if isinstance(one, Taken)]
     whole = selector.arrays(verdicts)
     failed = np.array([not isinstance(one, Taken) for one in verdicts])
@@ -80,53 +87,51 @@ def select(
         failed |= is_early
     ranks = np.argsort(np.lexsort(theta.T))  # The trials take turns, in the order of theta.
     is_kept = observation.is_measured[ranks % len(observation.values)]
-    x, unmasked = (
-        narrowed(observation.stamped(one)) for one in (np.where(is_kept, whole, np.nan), whole)
-    )
+    x = narrowed(observation.stamped(np.where(is_kept, whole, np.nan)))
     x[failed] = np.nan
-    shape = x.shape[1:][:: -1 if layout.channels_first else 1]
-    is_flat = all(
-        r.table.array is not None and r.table.array.ndim < 2
-        for r in results
-        if r.table.has_data
-    )
     matched = matched_in_words(found)
-    matched += f" {len(outdated)} earlier runs end before x_o, and were set aside." * bool(
-        outdated
-    )
+    if outdated:
+        matched += f" {len(outdated)} earlier runs end before x_o, and were set aside."
+    warnings = *warnings_about(found, valid, noise_sd), selector.options.overruled
     return Selection(
         theta,
         x,
         failed,
         rounds,
         layout,
-        x.shape[1:2] if is_flat and x.shape[2] == 1 else shape,
+        _shape_of_one(x, results, layout.channels_first),
         store.parameter_names,
         found,
         selector.observed,
-        None if (is_kept == is_kept[0]).all() else unmasked,
+        None if (is_kept == is_kept[0]).all() else narrowed(observation.stamped(whole)),
         matched,
-        tuple(
-            filter(None, (*warnings_about(found, valid, noise_sd), selector.options.overruled))
-        ),
+        tuple(filter(None, warnings)),
     )
+
+
+def _shape_of_one(
+    x: np.ndarray, results: list[Record], channels_first: bool
+) -> tuple[int, ...]:
+    """Of a run in `x` `(N, T, d)`, with its axes as the simulator gave them."""
+    steps, channels = x.shape[1:]
+    arrays = [one.table.array for one in results if one.table.has_data]
+    if channels == 1 and all(one is not None and one.ndim < 2 for one in arrays):
+        return (steps,)
+    return (channels, steps) if channels_first else (steps, channels)
 
 
 def usable_runs(store: RunStore) -> list[Record]:
     """The valid ones, without any that a shorter version of the simulator made."""
     outdated = _outdated(store)
-    return [
-        r
-        for _, r in sorted(store.results.items())
-        if store.is_valid(r.key) and r.key not in outdated
-    ]
+    keys = sorted(store.results.keys() - outdated)
+    return [store.results[key] for key in keys if store.is_valid(key)]
 
 
 def reaches_the_end(store: RunStore, is_final: bool) -> bool:
     """Whether any run lasts as long as `x_o`. It is refused once no later one is likely to."""
     assert isinstance(store.selector, ObservedPart)
     observation = store.selector.required_match.observation
-    ends = {key: one.num_after for key, one in store.verdicts.items() if isinstance(one, Taken)}
+    ends = _steps_missing(store)
     if 0 in ends.values() or not ends:
         return bool(ends)
     fresh = [count for key, count in ends.items() if key in store.fresh]
@@ -164,17 +169,25 @@ def _outdated(store: RunStore) -> set[str]:
 
     They say nothing of the data's later part, and are no evidence against their theta.
     """
-    ends = {key: one.num_after for key, one in store.verdicts.items() if isinstance(one, Taken)}
-    start = min((store.results[k].num_known for k, n in ends.items() if not n), default=np.inf)
-    before = {key: n for key, n in ends.items() if store.results[key].num_known < start}
-    counts = list(before.values())
+    ends = _steps_missing(store)
+    complete = [store.results[key] for key, count in ends.items() if not count]
+    start = min((one.num_known for one in complete), default=np.inf)
+    # The longer simulator finishes a round that was cut short, so order alone cannot tell.
+    current = {"", *(one.fingerprint for one in complete)}
+    runs = [store.results[key] for key in ends]
+    before = [r.key for r in runs if r.num_known < start or r.fingerprint not in current]
+    counts = [ends[key] for key in before]
     return set(before) if counts.count(min(counts, default=0)) >= MIN_ALIKE else set()
 
 
+def _steps_missing(store: RunStore) -> dict[str, int]:
+    """For each valid run, how many steps of `x_o` lie after its end."""
+    return {key: one.num_after for key, one in store.verdicts.items() if isinstance(one, Taken)}
+
+
 def _labels(results: list[Record]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([one.theta for one in results], np.float32), np.array(
-        [one.round for one in results]
-    )
+    theta = np.array([one.theta for one in results], np.float32)
+    return theta, np.array([one.round for one in results])
 
 
 def _as_given(x: np.ndarray, selector: WholeRuns) -> np.ndarray:
@@ -185,14 +198,12 @@ def _as_given(x: np.ndarray, selector: WholeRuns) -> np.ndarray:
 
 
 def _fixed_times(layout: SeriesFormat, x: np.ndarray) -> tuple[int, np.ndarray] | None:
-    for c, name in enumerate(
-        layout.names or () if layout.time_channel is None and len(x) else ()
-    ):
+    """A channel that is named as time and rises alike in every run, with its values."""
+    if layout.time_channel is not None or not len(x):
+        return None
+    for c, name in enumerate(layout.names or ()):
         times = x[0, :, c].astype(np.float64)
-        if (
-            folded(name) in TIME_NAMES
-            and (np.diff(times) > 0).all()
-            and (x[..., c] == times).all()
-        ):
+        is_clock = (np.diff(times) > 0).all() and (x[..., c] == times).all()
+        if is_clock and folded(name) in TIME_NAMES:
             return c, times
     return None

@@ -1,5 +1,6 @@
 """Every run that was proposed or came back, as it was returned. None is ever altered."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
@@ -11,7 +12,7 @@ from sbi_signature.data.observation import Taken
 from sbi_signature.data.selecting import UNREADABLE, NoSimulationsError, ObservedPart, Selector
 from sbi_signature.data.table import Table
 from sbi_signature.data.theta import Names
-from sbi_signature.data.verdicts import Fault, Unusable, Verdict, refuse_faults
+from sbi_signature.data.verdicts import Fault, Unusable, Verdict, is_failure, refuse_faults
 from sbi_signature.runs.folder import RunsFolder
 from sbi_signature.runs.proposals import ProposalMatcher, Repeats
 from sbi_signature.runs.record import Record
@@ -64,7 +65,7 @@ class RunStore:
 
     def is_valid(self, key: str) -> bool:
         """Until `x_o` has been matched, any run with numbers may be."""
-        return not isinstance(self.verdicts[key], Fault | Unusable)
+        return not is_failure(self.verdicts[key])
 
     def since(self, first_round: int = 0) -> list[Record]:
         """By their keys, so that the order in which they ended decides nothing."""
@@ -84,6 +85,16 @@ class RunStore:
             return UNUSABLE, verdict.reason
         cause = "raised an error" if result.error else "returned None, NaN or Inf"
         return result.cause or cause, result.error
+
+    def report_failure(self, result: Record, private: str) -> None:
+        """Write the full text of its error, which may hold a secret, to a private file."""
+        if (outline := self.failure_of(result)[1]) and (folder := self._writable_folder()):
+            folder.write_report(result, private or outline)
+
+    def mark_in_flight(self, keys: Iterable[str], is_going: bool) -> None:
+        if folder := self._writable_folder():
+            for key in keys:
+                folder.mark_in_flight(key, is_going)
 
     def lock(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
         folder = self._writable_folder()
@@ -152,13 +163,15 @@ class RunStore:
         self._accept(results, selector, [verdicts[row] for row in rows])
 
     def forget(self, failures: list[Record]) -> None:
-        """Make these runs pending again. They must be this call's own, and hold no data."""
+        """Make these runs pending again. They must be failures of this call's own."""
         for result in failures:
-            if self.folder is not None:
-                self.folder.remove(result)
             del self.results[result.key], self.verdicts[result.key]
+        self.fresh &= self.results.keys()
         self.unsaved = [key for key in self.unsaved if key in self.results]
         self._matcher, self._repeats = ProposalMatcher(), Repeats(self.results.values())
+        if self.folder is not None:
+            for result in failures:
+                self.folder.remove(result)
 
     @property
     def _options(self) -> str:
@@ -195,11 +208,10 @@ class RunStore:
         self, results: list[Record], selector: Selector, verdicts: list[Verdict]
     ) -> None:
         """Each notes whether it could be used, so that other options cannot fail it unseen."""
+        are_valid = [None if one is None else not is_failure(one) for one in verdicts]
         results = [
-            replace(
-                one, options=self._options, is_valid=None if v is None else isinstance(v, Taken)
-            )
-            for one, v in zip(results, verdicts, strict=True)
+            replace(one, options=self._options, is_valid=is_valid)
+            for one, is_valid in zip(results, are_valid, strict=True)
         ]
         self._keep(results, selector, verdicts)
         self.fresh.update(one.key for one in results)
@@ -231,14 +243,15 @@ class RunStore:
 
         Version 1 did not note which were good, so there it takes many, all unreadable.
         """
-        lost: dict[bool | None, list[Fault | Unusable]] = {True: [], None: [], False: []}
+        lost: dict[bool | None, list[Fault | Unusable]] = defaultdict(list)  # By `is_valid`.
         for one, verdict in zip(stored, verdicts, strict=True):
             is_changed = one.table.has_data and one.options != self._options
             if is_changed and isinstance(verdict, Fault | Unusable):
                 lost[one.is_valid].append(verdict)
         count = sum(one.table.has_data for one in stored)
         is_hopeless = not self.num_valid and len(lost[None]) == count >= MIN_SIMULATIONS
-        if (faults := lost[True] or lost[None] * is_hopeless) and self.folder is not None:
+        faults = lost[None] if is_hopeless else lost[True]
+        if faults and self.folder is not None:
             raise ValueError(
                 f"{len(faults)} of the series in {self.folder.path} cannot be read with these "
                 "options. They are kept. Pass the options and any x_o that they were made "

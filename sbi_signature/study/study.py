@@ -89,7 +89,8 @@ class Study(PicklesByName):
             raise TypeError(f"runs must be the path of a folder, None or False; got {runs!r}.")
         noise = check_noise(noise, x_o)
         selector = _selector(options, x_o, noise)
-        store, seed = RunStore(selector, names_of(prior)), None if seed is None else int(seed)
+        store = RunStore(selector, names_of(prior))
+        seed = None if seed is None else int(seed)
         study = cls(None if prior is None else prepare_prior(prior), recipe, store, noise, seed)
         if runs is not None and runs is not False:
             store.folder = study.folder_at(runs)
@@ -124,9 +125,8 @@ class Study(PicklesByName):
         waiting = self.store.pending
         if self.prior is None or not waiting:
             return waiting
-        return list(
-            compress(waiting, is_inside(self.prior, np.array([r.theta for r in waiting])))
-        )
+        theta = np.array([one.theta for one in waiting])
+        return list(compress(waiting, is_inside(self.prior, theta)))
 
     def unexplored_share(self) -> float:
         """Of a prior that has changed since the finished runs were chosen."""
@@ -134,10 +134,8 @@ class Study(PicklesByName):
         if self.prior is None or not (boxes := explored_boxes(results)):
             return 0.0
         given = np.array([one.theta for one in results if not one.proposal])
-        if (
-            len(given)
-            and is_new(self.prior, torch.tensor(given), boxes).sum() >= MIN_SIMULATIONS
-        ):
+        num_new = is_new(self.prior, torch.tensor(given), boxes).sum() if len(given) else 0
+        if num_new >= MIN_SIMULATIONS:
             return 0.0  # The user has been there with runs of their own.
         return new_share(self.prior, boxes)
 
@@ -161,11 +159,7 @@ class Study(PicklesByName):
     def check_size(self, budget: int) -> None:
         """Refuse at once what `x_o` and the prior show to be past the limits."""
         # Its axes, and which of its columns are measured, are told only by a run.
-        steps = (
-            max(self.observation.shape[-2:], default=1)
-            if hasattr(self.observation, "shape")
-            else 1
-        )
+        steps = max(getattr(self.observation, "shape", ())[-2:], default=1)
         check_size((budget, steps, 1), len(self.parameter_names))
 
     def check_observation(self, budget: int) -> None:
@@ -222,15 +216,13 @@ class Study(PicklesByName):
             warn_user(message)
         result = fit.train(problem, progress)
         self.first_round, self.observed_like = first_round, observed_like
-        return Trained(
-            fit, result, problem.training_loss(result), time.perf_counter() - started
-        )
+        loss = problem.training_loss(result)
+        return Trained(fit, result, loss, time.perf_counter() - started)
 
     def fit_of(self, model: Model) -> Fit:
         """A model that was trained on all the runs for `x_o`, with those that there are now."""
-        return fit_of(
-            Setting(self.store, self.prior, self.recipe, self.noise, self.seed or 0), model
-        )
+        setting = Setting(self.store, self.prior, self.recipe, self.noise, self.seed or 0)
+        return fit_of(setting, model)
 
     def diagnose(self, x_o: Any, progress: Progress) -> Report:
         prior = self.required_prior("diagnose")
@@ -250,18 +242,15 @@ class Study(PicklesByName):
     def _is_explored(self) -> bool:
         """Whether the runs cover this prior well enough for a fit to choose the next."""
         prior, runs = self.required_prior("propose"), usable_runs(self.store)
-        if self.store.num_valid >= MIN_SIMULATIONS and not reaches_the_end(
-            self.store, is_final=False
-        ):
+        has_enough = self.store.num_valid >= MIN_SIMULATIONS
+        if not (has_enough and reaches_the_end(self.store, is_final=False)):
             return False
         if len(runs) < MIN_SIMULATIONS or self.unexplored_share():
             return False
         every = self.store.design()
         is_varied = np.ptp([one.theta for one in runs], axis=0).all()
-        return bool(
-            is_varied
-            and is_inside(prior, every).sum() >= max(len(every) // 50, MIN_SIMULATIONS // 2)
-        )
+        needed = max(len(every) // 50, MIN_SIMULATIONS // 2)
+        return bool(is_varied and is_inside(prior, every).sum() >= needed)
 
     def _next_seed(self) -> int:
         return draw_seed() if self.seed is None else int(self.seed)

@@ -56,6 +56,8 @@ def test_a_run_in_flight_is_kept_after_an_error(client, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Only", "ignore:unfinished")
 def test_a_scenario_outlives_the_client(client, tmp_path):
+    client = Client(client.scheduler.address)  # The first would wait for its cluster's runs.
+
     def curve(theta):
         return np.linspace(theta["start"], theta["end"], 10)
 
