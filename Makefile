@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint pytest sbibm notebooks
+.PHONY: demo test quick lint pytest sbibm notebooks
 
 # make demo ARGS="--task ma2 --num-simulations 500 --seed 1"
 demo: .venv/.package
@@ -11,6 +11,18 @@ demo: .venv/.package
 # Side by side, since mypy alone would leave a core idle for up to a minute.
 test: .venv/.sbibm
 	$(MAKE) --jobs 2 lint pytest
+
+# The tests to run after each change. They touch every layer, and leave out the slow ones: most
+# fits against exact posteriors, the child processes and the docs.
+QUICK := tests/test_layout.py tests/runtime tests/samplers tests/kernels/test_kernels.py \
+	tests/parameters/test_maps.py tests/parameters/test_support.py tests/noise/test_laws.py \
+	tests/data/test_selection.py tests/data/test_tables.py tests/runs/test_store.py \
+	tests/models/test_paper.py tests/plugin/test_sizes.py tests/plugin/test_storage.py \
+	tests/calibration/test_concerns.py tests/calibration/test_reports.py tests/legacy
+
+quick: .venv/.sbibm
+	$(BIN)/ruff check .
+	$(MAKE) pytest ARGS="$(QUICK)"
 
 lint: .venv/.sbibm
 	$(BIN)/ruff check .
