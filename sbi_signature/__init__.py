@@ -3,6 +3,7 @@
 from sbi_signature import kernels, noise, samplers, sbibm, tasks
 from sbi_signature.calibration.loop import calibrate
 from sbi_signature.legacy.moved import offer_old_names
+from sbi_signature.parameters.constraining import constrained
 from sbi_signature.plugin.estimators.ratio import load
 from sbi_signature.plugin.trainers.baselines import bespoke_resnet, gru_resnet
 from sbi_signature.plugin.trainers.kernel import K2RE, SignatuRE
@@ -27,6 +28,7 @@ __all__ = [
     "SignatureEmbedding",
     "bespoke_resnet",
     "calibrate",
+    "constrained",
     "get_method",
     "gru_resnet",
     "kernels",

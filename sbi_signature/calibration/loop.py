@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from sbi_signature.calibration.result import Calibration
 from sbi_signature.calibration.rounds import Rounds
 from sbi_signature.calibration.scenario import Calling
-from sbi_signature.parameters.priors import names_of
+from sbi_signature.parameters.naming import naming_of
 from sbi_signature.plugin.trainers.kernel import SignatuRE, study_of
 from sbi_signature.runs.store import RunStore
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
@@ -76,8 +76,10 @@ def calibrate(
     )
     study = study_of(inference)
     study.check_size(num_simulations)
+    naming = naming_of(prior)
+    vectors = () if naming is None else naming.vectors
     calling = Calling(
-        batched, names_of(prior) is not None, num_workers, timeout, executor, seed
+        batched, naming is not None, num_workers, timeout, executor, seed, vectors
     )
     workers = calling.workers(simulator, study)
     bar = tqdm(

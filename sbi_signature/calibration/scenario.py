@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from sbi_signature.data.table import FAILED, Table
+from sbi_signature.parameters.naming import Naming
 from sbi_signature.parameters.priors import snap
 from sbi_signature.runs.record import Record
 from sbi_signature.runs.store import UNUSABLE
@@ -36,6 +37,7 @@ class Calling:
     timeout: float | None = None
     executor: Executor | None = None
     seed: int = 0
+    vectors: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Calling, tuple(vars(replace(self, executor=None)).values())
@@ -51,7 +53,8 @@ class Calling:
             draws = study.required_prior("calibrate").sample((20,))
         is_whole = (snap(study.prior, draws) != draws).any(0).numpy()
         names = study.store.parameter_names if self.has_names else None
-        function = Simulator(simulator, self.batched, names, is_whole, is_lenient)
+        naming = None if names is None else Naming(names, self.vectors)
+        function = Simulator(simulator, self.batched, naming, is_whole, is_lenient)
         return Workers(function, self.num_workers, self.timeout, self.executor)
 
 

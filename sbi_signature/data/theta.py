@@ -42,7 +42,7 @@ def read_theta(
     theta: Any, names: Names, size: int | None
 ) -> tuple[np.ndarray, Names, list[Any] | None]:
     """float32 `(N, P)` in the order of `names`, the names, and any labels of the rows."""
-    labels = None
+    labels, theta = None, _with_vectors_spread(theta, names)
     if isinstance(theta, list | tuple) and theta and all(map(_named_row, theta)):
         # pandas' rows carry their label: a series as its name, and a tuple as "Index".
         labels = [
@@ -81,6 +81,22 @@ def read_theta(
 
 def label_parameters(names: Names, size: int) -> tuple[str, ...]:
     return names or tuple(f"θ[{index}]" for index in range(size))
+
+
+def _with_vectors_spread(theta: Any, names: Names) -> Any:
+    """In a dict or a list of dicts, a prior's vector `w` becomes `w[0]`, `w[1]` and so on."""
+    if isinstance(theta, list | tuple) and all(isinstance(row, Mapping) for row in theta):
+        return [_with_vectors_spread(row, names) for row in theta]
+    if not isinstance(theta, Mapping) or not names:
+        return theta
+    spread = {}
+    for name, value in theta.items():
+        if name in names or f"{name}[0]" not in names:
+            spread[name] = value
+        else:
+            columns = np.atleast_1d(to_array(value, "theta")).T
+            spread |= {f"{name}[{index}]": column for index, column in enumerate(columns)}
+    return spread
 
 
 def _named_row(row: Any) -> dict[str, Any]:

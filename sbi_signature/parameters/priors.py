@@ -2,12 +2,14 @@
 
 import copy
 import numbers
+import reprlib
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from sbi.utils import MultipleIndependent
 from sbi.utils.user_input_checks import process_prior
 from scipy import stats
 from torch import Tensor
@@ -15,8 +17,22 @@ from torch.distributions import Dirichlet, Distribution, Independent, Transform
 from torch.distributions.constraints import Constraint
 
 from sbi_signature.parameters.maps import unconstraining
-from sbi_signature.parameters.support import in_support, is_simplex, parts_of, support_of
-from sbi_signature.parameters.wrappers import ListWithShares, RelaxedPrior, ScipyPrior
+from sbi_signature.parameters.naming import naming_of
+from sbi_signature.parameters.support import (
+    Restriction,
+    in_support,
+    is_simplex,
+    parts_of,
+    support_of,
+)
+from sbi_signature.parameters.wrappers import (
+    ListWithShares,
+    RelaxedPrior,
+    ScipyPrior,
+    Wrapper,
+    is_new_scipy,
+    is_scipy,
+)
 from sbi_signature.runtime.pickling import changes_when_copied
 from sbi_signature.runtime.seeding import seeded
 
@@ -28,6 +44,12 @@ NUMBERS = (
     "{} is the list {}, where a distribution is expected. For a range use "
     "scipy.stats.uniform(low, high - low). For a choice among values, give a discrete "
     "distribution of their index, and look the value up in the simulator."
+)
+DRAWS = (
+    "{} holds {} numbers or rows, where a distribution is expected. If they are draws, fit a "
+    'distribution to them. For draws (n, 2) of a and b, pass {{("a", "b"): '
+    "scipy.stats.multivariate_normal(draws.mean(0), np.cov(draws.T))}}, and for one parameter "
+    "scipy.stats.norm(*scipy.stats.norm.fit(draws))."
 )
 NOT_WHOLE = (
     "Parameter {} takes discrete values that are not whole numbers, such as {}. Give a "
@@ -42,6 +64,7 @@ PERIODIC = (
     "Parameter {} is a circular angle, whose density repeats without end. Give it bounds, as "
     "scipy.stats.vonmises_line does."
 )
+MAX_LISTED = 20  # More numbers than these, in place of a distribution, are taken for draws.
 MIN_LEVELS = 100  # Values that float32 must have within a prior's range.
 
 
@@ -51,6 +74,8 @@ class _ParameterError(ValueError):
 
 def prepare_prior(prior: Any) -> Distribution:
     """Return a float32 distribution over vectors, or say why `prior` cannot be one."""
+    if isinstance(prior, Restriction):
+        return prior.prepared()
     try:
         with seeded(0), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # sbi announces each conversion.
@@ -62,8 +87,7 @@ def prepare_prior(prior: Any) -> Distribution:
                 prepared = ListWithShares(parts, validate_args=False)
             if not prepared.log_prob(prepared.sample((100,))).isfinite().any():
                 raise ValueError("its own draws have no finite log_prob")
-            if isinstance(prior, Mapping) and prepared.event_shape.numel() != len(prior):
-                raise ValueError("each entry of a dict must be one-dimensional")
+            naming_of(prior)
             unconstraining(prepared)
     except _ParameterError:
         raise
@@ -71,8 +95,7 @@ def prepare_prior(prior: Any) -> Distribution:
         raise ValueError(
             f"Cannot use a prior of type {type(prior).__name__}: {error}\nExpected a "
             "torch distribution, a frozen scipy distribution, or a list or dict of "
-            "them. For a region that is not a box, declare its bounding box as "
-            "`support` and return -inf from `log_prob` outside the region."
+            "them. For a region that is not a box, use constrained(prior, rule)."
         ) from error
     return prepared
 
@@ -93,7 +116,9 @@ def _with_transform(prior: Distribution) -> Distribution:
 
 
 def names_of(prior: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, prior)) if isinstance(prior, Mapping) else None
+    """Of the columns of theta, for a prior that `prepare_prior` accepts."""
+    naming = naming_of(prior)
+    return None if naming is None else naming.columns
 
 
 def _detached_copy(prior: Any) -> Any:
@@ -119,7 +144,7 @@ def _members(prior: Any) -> dict[int, Any]:
     while waiting:
         if id(value := waiting.pop()) not in found:
             found[id(value)] = value
-            if isinstance(value, ScipyPrior | RelaxedPrior):
+            if isinstance(value, Wrapper):
                 continue  # It is on the CPU, and sees to its own copies.
             if isinstance(value, Transform | Constraint) or hasattr(value, "log_prob"):
                 value = vars(value)
@@ -130,21 +155,17 @@ def _members(prior: Any) -> dict[int, Any]:
 
 def _needs_care(value: Any) -> bool:
     """One of scipy's newer distributions may be built on another that changes when copied."""
-    return _is_new_scipy(value) or changes_when_copied(value)
-
-
-def _is_new_scipy(prior: Any) -> bool:
-    return hasattr(prior, "logpdf") and hasattr(prior, "icdf")
+    return is_new_scipy(value) or changes_when_copied(value)
 
 
 def _as_vector_prior(prior: Any, label: str) -> Any:
-    if _is_list_of_numbers(prior):
-        raise _ParameterError(
-            NUMBERS.format(f"Parameter {label}" if label else "The prior", list(prior))
-        )
+    _refuse_numbers(prior, f"Parameter {label}" if label else "The prior")
+    if isinstance(prior, MultipleIndependent) and label:
+        prior = prior.dists
     if isinstance(prior, Mapping | Sequence) and not isinstance(prior, str):
         items = prior.items() if isinstance(prior, Mapping) else enumerate(prior)
-        parts = [_as_vector_prior(part, repr(name)) for name, part in items]
+        nested = [_as_vector_prior(part, label or repr(name)) for name, part in items]
+        parts = [part for one in nested for part in (one if isinstance(one, list) else [one])]
         return parts[0] if len(parts) == 1 else parts
     if isinstance(prior, numbers.Real) and label:
         raise _ParameterError(FIXED.format(label))
@@ -152,7 +173,7 @@ def _as_vector_prior(prior: Any, label: str) -> Any:
     if isinstance(prior, type(stats.dirichlet([1, 1]))):
         # scipy's density takes its points by column, and raises off the simplex.
         prior = Dirichlet(torch.tensor(prior.alpha, dtype=torch.float32))
-    elif hasattr(prior, "rvs") or _is_new_scipy(prior):
+    elif is_scipy(prior):
         prior = ScipyPrior(prior)
     draws = torch.as_tensor(prior.sample((1000,))).float().reshape(1000, -1)
     _check_resolution(prior, draws, label)
@@ -169,11 +190,18 @@ def _as_vector_prior(prior: Any, label: str) -> Any:
     return prior
 
 
-def _is_list_of_numbers(prior: Any) -> bool:
-    if isinstance(prior, np.ndarray | Tensor):
-        prior = prior.tolist()
-    is_list = isinstance(prior, list | tuple | range) and len(prior) > 1
-    return is_list and all(isinstance(one, numbers.Real) for one in prior)
+def _refuse_numbers(prior: Any, subject: str) -> None:
+    """A few numbers may be meant as a range or a choice, and many are draws."""
+    if hasattr(prior, "__array__"):
+        prior = np.asarray(prior).tolist()
+    if not isinstance(prior, list | tuple | range) or len(prior) < 2:
+        return
+    are_rows = all(isinstance(one, list | tuple | np.ndarray) and len(one) for one in prior)
+    if not all(isinstance(one[0] if are_rows else one, numbers.Real) for one in prior):
+        return
+    if len(prior) > MAX_LISTED and not isinstance(prior, range):
+        raise _ParameterError(DRAWS.format(subject, len(prior)))
+    raise _ParameterError(NUMBERS.format(subject, reprlib.repr(list(prior))))
 
 
 def _check_resolution(prior: Any, draws: Tensor, label: str) -> None:

@@ -27,6 +27,20 @@ from torch.distributions.constraints import Constraint
 SUM_TOLERANCE = 1e-2  # Shares that were read from a text file may have few digits.
 
 
+class Restriction:
+    """A prior that is its `base` on a part of that one's support."""
+
+    base: Any
+
+    def holds(self, rows: Tensor) -> Tensor:
+        """Whether each of `(n, P)` lies in that part."""
+        raise NotImplementedError
+
+    def prepared(self) -> Any:
+        """As the samplers need it, with each whole number spread over its cell."""
+        raise NotImplementedError
+
+
 def support_of(prior: Any) -> Constraint | None:
     """The support that the prior declares, if it declares one."""
     try:
@@ -43,7 +57,9 @@ def is_simplex(prior: Any) -> bool:
 
 
 def parts_of(prior: Any) -> list[Any]:
-    """The independent parts of a prior that was given as a list."""
+    """The independent parts of a prior that was given as a list, before any restriction."""
+    if isinstance(prior, Restriction):
+        return parts_of(prior.base)
     return list(prior.dists) if isinstance(prior, MultipleIndependent) else [prior]
 
 
@@ -55,6 +71,8 @@ def in_support(prior: Any, theta: Tensor) -> Tensor:
 
 def _meets(prior: Any, value: Tensor) -> Tensor:
     """A flag for each event in `value`, or for each number if the prior declares no events."""
+    if isinstance(prior, Restriction):
+        return prior.holds(value.reshape(-1, value.shape[-1])).view(value.shape[:-1])
     if isinstance(prior, CustomPriorWrapper):
         own, given = prior.custom_prior, prior.support
         return in_support(own, value) & _all_within(given.check(value), 1 - given.event_dim)

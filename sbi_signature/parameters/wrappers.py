@@ -17,8 +17,8 @@ from sbi_signature.runtime.pickling import FaithfulPickler
 TINY = torch.finfo(torch.float32).tiny
 
 
-class _Wrapper(Distribution):
-    """Its copies and pickles keep the distribution in the attribute `held` as it is."""
+class Wrapper(Distribution):
+    """Its copies and pickles keep the attribute that `held` names as it is, even a lambda."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     held: ClassVar[str]
@@ -34,7 +34,7 @@ class _Wrapper(Distribution):
             setattr(self, self.held, pickle.loads(state[self.held]))
 
 
-class ScipyPrior(_Wrapper):
+class ScipyPrior(Wrapper):
     """A scipy distribution, frozen or of the newer kind, sampled under torch's global seed."""
 
     held = "frozen"
@@ -117,7 +117,7 @@ class ScipyPrior(_Wrapper):
         return np.nan_to_num(np.stack(columns, -1), posinf=0.0, neginf=0.0)
 
 
-class RelaxedPrior(_Wrapper):
+class RelaxedPrior(Wrapper):
     """A density over all real vectors, from anything with `sample` and `log_prob`.
 
     Each whole number is spread over the unit cell around it, so that continuous
@@ -167,3 +167,11 @@ class ListWithShares(MultipleIndependent):
     """Torch cannot check the support of a list that holds a simplex, so its parts answer."""
 
     support = constraints.real_vector
+
+
+def is_scipy(prior: Any) -> bool:
+    return hasattr(prior, "rvs") or is_new_scipy(prior)
+
+
+def is_new_scipy(prior: Any) -> bool:
+    return hasattr(prior, "logpdf") and hasattr(prior, "icdf")

@@ -89,9 +89,10 @@ class Study(PicklesByName):
             raise TypeError(f"runs must be the path of a folder, None or False; got {runs!r}.")
         noise = check_noise(noise, x_o)
         selector = _selector(options, x_o, noise)
+        prepared = None if prior is None else prepare_prior(prior)
         store = RunStore(selector, names_of(prior))
         seed = None if seed is None else int(seed)
-        study = cls(None if prior is None else prepare_prior(prior), recipe, store, noise, seed)
+        study = cls(prepared, recipe, store, noise, seed)
         if runs is not None and runs is not False:
             store.folder = study.folder_at(runs)
             store.sync()

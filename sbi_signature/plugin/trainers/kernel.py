@@ -69,7 +69,7 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
 
         Args:
             prior: A torch or frozen scipy distribution, or a list of them, or a dict
-                from names to one-dimensional ones.
+                from names or tuples of names to them, or the result of `constrained`.
             classifier: Accepted as in NRE_A, and ignored with a warning.
             device: Where the signature kernel is solved. The rest runs on the CPU.
             logging_level: Accepted as in sbi 0.28, where it has no effect either.

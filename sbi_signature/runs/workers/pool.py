@@ -18,6 +18,7 @@ import numpy as np
 
 from sbi_signature.data.converting import as_table, as_tables
 from sbi_signature.data.table import FAILED, Table
+from sbi_signature.parameters.naming import Naming
 from sbi_signature.runs.record import Record
 from sbi_signature.runs.store import UNUSABLE
 from sbi_signature.runs.workers.child import Children, WorkerError, run_in_child
@@ -66,16 +67,16 @@ class Simulator:
 
     function: Callable[..., Any]
     batched: bool
-    names: tuple[str, ...] | None
+    naming: Naming | None
     is_whole: np.ndarray
     is_lenient: bool = False
 
     def argument(self, proposals: list[Record]) -> Any:
         theta = np.stack([one.theta for one in proposals])
-        if self.batched or self.names is None:
+        if self.batched or self.naming is None:
             return theta if self.batched else theta[0].astype(np.float64)
-        values = zip(self.names, theta[0].tolist(), self.is_whole, strict=True)
-        return {name: int(value) if is_whole else value for name, value, is_whole in values}
+        values = self.naming.as_dict(theta[0], self.is_whole)
+        return {name: value if value.ndim else value.item() for name, value in values.items()}
 
     def outcomes(self, proposals: list[Record], ending: Ending) -> list[Outcome]:
         # One call has one seed, and a replay must know which runs shared it.

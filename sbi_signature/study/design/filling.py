@@ -21,7 +21,9 @@ def space_filling(prior: Distribution, count: int, num_before: int, seed: int) -
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         levels = sobol.random(num_before + count)[num_before:]
-    return draws.sort(0).values.gather(0, torch.from_numpy(levels * len(draws)).long())
+    points = draws.sort(0).values.gather(0, torch.from_numpy(levels * len(draws)).long())
+    # A rule that cuts off little of the prior may pass for independence.
+    return points.where(finite_log_prob(prior, points).isfinite()[:, None], draws[:count])
 
 
 def _is_independent(prior: Distribution, draws: Tensor) -> bool:
