@@ -1,15 +1,15 @@
 """What `calibrate` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
+from sbi_signature.calibration.exporting import as_arviz, require_arviz
 from sbi_signature.calibration.failures import describe_failures
 from sbi_signature.calibration.plots import (
     Fitted,
@@ -18,7 +18,7 @@ from sbi_signature.calibration.plots import (
     progress_panel,
     whole_figure,
 )
-from sbi_signature.calibration.scenario import Calling, run_scenario
+from sbi_signature.calibration.scenario import Calling, Scenario
 from sbi_signature.calibration.summary import (
     Interval,
     Summary,
@@ -31,6 +31,7 @@ from sbi_signature.data.grid import on_grid
 from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.priors import snap, whole_columns
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.plugin.trainers.forecasting import posterior_given
 from sbi_signature.plugin.trainers.kernel import KernelTrainer, adopt, study_of
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, require_count
 from sbi_signature.runtime.saving import PicklesByName, opener_of
@@ -43,14 +44,13 @@ from sbi_signature.study.design.targeting import QUANTILES
 from sbi_signature.study.fits.fit import Fit, History
 from sbi_signature.study.prediction.drawing import Data
 from sbi_signature.study.prediction.forecast import Forecast
-from sbi_signature.study.prediction.predictor import from_runs, from_scenario
+from sbi_signature.study.prediction.predictor import NUM_DRAWS, Predictor
 from sbi_signature.study.study import Trained
 
 NUM_SAMPLES = 2000
 NUM_NOISE_DRAWS = 300
 NUM_PRIOR_DRAWS = 50_000  # For about three digits of its quantiles.
-MIN_PREDICTED = 200  # They also outline the posterior, however few are asked for.
-NUM_PREDICTED, NUM_SCENARIO_RUNS = 1000, 50
+NUM_SCENARIO_RUNS = 50
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -157,35 +157,48 @@ class Calibration(PicklesByName):
         simulator: Callable[..., Any] | None = None,
         n: int | None = None,
         *,
+        x_o: Any = None,
+        since: Any = None,
         noise: bool = True,
+        aggregate: bool = False,
     ) -> Forecast:
         """The simulator's whole output given x_o, at every time and channel of its runs.
 
         Args:
-            simulator: Without one, no new runs are made, and a wandering series goes on from
-                where the data end. With one, such as a scenario, it is run at draws from the
-                posterior, on the workers of `calibrate`. No budget or folder counts those runs.
+            simulator: Without one, no new runs are made. With one, such as a scenario, it is
+                run at draws from the posterior, on the workers of `calibrate`. No budget or
+                folder counts those runs. Either way, a series goes on from the data.
             n: The draws: by default 1,000, or 50 runs of a simulator.
+            x_o: Other data that the runs cover, such as a shorter or a longer stretch.
+            since: The first time at which `simulator` differs from the calibrated one. By
+                default up to three stored runs are replayed to find it. "start" gives plain
+                runs, which know of the data only through theta.
             noise: Whether the measured channels get the noise of the measurement.
+            aggregate: Give totals or means over periods like those of x_o.
+
+        Raises:
+            RuntimeError: If over a twentieth of the runs fail. `error.forecast` has the rest.
         """
-        n = (NUM_PREDICTED if simulator is None else NUM_SCENARIO_RUNS) if n is None else n
+        n = (NUM_DRAWS if simulator is None else NUM_SCENARIO_RUNS) if n is None else n
         require_count("n", n, 1, MAX_SIMULATIONS)
-        study, rng = study_of(self.inference), np.random.default_rng([self._calling.seed, 3])
-        if simulator is None:
-            theta = self.samples[np.arange(max(n, MIN_PREDICTED)) % len(self.samples)]
-            with single_threaded(), torch.no_grad():
-                forecast = from_runs(self._fit(), theta, noise, rng)
-            return replace(forecast, samples=forecast.samples[:n])
-        theta = self.samples[np.arange(n) % len(self.samples)]
-        runs, causes = run_scenario(simulator, self._calling, study, theta)
-        with single_threaded():
-            forecast = from_scenario(self._fit(), theta, runs, noise, rng)
-        if forecast.num_failed:
-            warn_user(
-                f"{forecast.num_failed} of the {n} runs failed{f' ({causes})' * bool(causes)}, "
-                "so the forecast holds only for the theta that the scenario survives."
+        if not (simulator is None or callable(simulator)):
+            raise TypeError(
+                f"simulator must be a function of theta, got {type(simulator).__name__}. For a "
+                "forecast from other data, use predict(x_o=...)."
             )
-        return forecast
+        if simulator is None and since is not None:
+            raise ValueError(
+                "since needs a scenario. To forecast from earlier data, use predict(x_o=...)."
+            )
+        study = study_of(self.inference)
+        if x_o is None:
+            fit, samples = self._fit(), self.samples
+        else:
+            fit, samples = posterior_given(self.inference, study, x_o)
+        predictor = Predictor(fit, samples, noise, aggregate)
+        if simulator is None:
+            return predictor.from_runs(n)
+        return Scenario(simulator, self._calling, study, predictor).forecast(n, since)
 
     def plot(self, panel: str | None = None, *, figure: Any = None) -> Any:
         """Draw the posterior, x_o over the nearest runs, the progress and any concerns.
@@ -229,21 +242,25 @@ class Calibration(PicklesByName):
         return channels
 
     def to_arviz(self) -> Any:
-        """The samples as ArviZ data. They are one chain, since no R-hat could judge them."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: run `pip install arviz`.") from error
-        chains = self.samples.numpy()[None]
-        draws = {name: chains[..., i] for i, name in enumerate(self.inference.parameter_names)}
-        if taken := [name for name in draws if name in ("chain", "draw") or "/" in name]:
-            raise ValueError(
-                f"ArviZ cannot hold a parameter named {taken[0]!r}, since it keeps 'chain', "
-                "'draw' and '/' for itself. Rename it in the prior, or use `samples`."
-            )
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=draws)
-        return arviz.from_dict({"posterior": draws})
+        """ArviZ data: the posterior, the prior, x_o and posterior predictive draws of it.
+
+        The draws are one chain, since no R-hat could judge them. The attributes hold the seed,
+        the number of runs and any concerns.
+        """
+        arviz, fit = require_arviz(self.inference.parameter_names), self._fit()
+        posterior, observation = self.to_pandas(), fit.setting.match.observation
+        prior = pd.DataFrame(self._prior_draws()[: len(posterior)], columns=posterior.columns)
+        attributes = {
+            "inference_library": "sbi_signature",
+            "seed": int(self._calling.seed),
+            "num_simulations": self._counts[0],
+            "num_failed": self._counts[1],
+            "concerns": "\n".join(f"{key}: {sentence}" for key, sentence in self._concerns),
+        }
+        draws = {"posterior": posterior, "prior": prior}
+        channels = list(map(self._channel, range(len(observation.channels))))
+        replicates = Predictor(fit, self.samples).replicates()
+        return as_arviz(arviz, draws, observation, channels, replicates, attributes)
 
     def _fit(self) -> Fit:
         return study_of(self.inference).fit_of(self._estimator.fitted)

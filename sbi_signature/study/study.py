@@ -220,6 +220,13 @@ class Study(PicklesByName):
         loss = problem.training_loss(result)
         return Trained(fit, result, loss, time.perf_counter() - started)
 
+    def given(self, x_o: Any) -> "Study":
+        """A study of the same runs for another observation. It has no folder."""
+        self.store.sync()
+        selector = _selector(self.store.selector.options, x_o, self.noise)
+        store = RunStore(selector, self.store.parameter_names, results=self.store.since())
+        return Study(self.prior, self.recipe, store, self.noise, self.seed or 0)
+
     def fit_of(self, model: Model) -> Fit:
         """A model that was trained on all the runs for `x_o`, with those that there are now."""
         setting = Setting(self.store, self.prior, self.recipe, self.noise, self.seed or 0)

@@ -55,12 +55,16 @@ def test_a_scenario_runs_at_draws_and_counts_its_failures(result):
     def doubled(theta):
         return None if theta["start"] > EXACT_MEAN[0] else 2 * table(theta)
 
-    with pytest.warns(UserWarning, match=r"\d+ of the 30 runs failed"):
-        forecast = result.predict(doubled, 30, noise=False)
+    with pytest.raises(
+        RuntimeError, match=r"\d+ of the 30 runs failed.*had start from"
+    ) as caught:
+        result.predict(doubled, 30, noise=False)
+    forecast = caught.value.forecast
     theta = result.samples[:30].double().numpy()
     theta = theta[theta[:, 0] <= EXACT_MEAN[0]]
     assert forecast.num_failed == 30 - len(theta) and result.summary().num_simulations == 40
     np.testing.assert_allclose(forecast.samples[..., 1], 2 * theta @ LONGER.T, atol=1e-6)
+    np.testing.assert_array_equal(forecast.theta, theta)
     with pytest.raises(RuntimeError, match="(?s)All 3 runs.*ZeroDivision"):
         result.predict(lambda theta: 1 / 0, 3)
 

@@ -6,7 +6,6 @@ import pickle
 import subprocess
 import sys
 import traceback
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -63,11 +62,9 @@ def test_errors_and_warnings_hold_no_token(result):
         report = Path(str(caught.value).rpartition(" only in ")[2])
         assert "made-up" in report.read_text() and not report.stat().st_mode & 0o077
         report.unlink()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(RuntimeError, match="exit code 1") as caught:
         result.predict(lambda theta, seed: licensed(theta + 9 * (seed % 2)), 20)
-    said = " ".join(str(one.message) for one in caught)
-    assert "exit code 1" in said and "made-up" not in said
+    assert "made-up" not in "".join(traceback.format_exception(caught.value))
 
 
 @pytest.mark.parametrize(
@@ -113,12 +110,12 @@ def test_arviz_gets_the_draws_as_one_chain(result):
     ],
 )
 def test_one_odd_run_costs_a_scenario_that_run_alone(result, odd):
-    theta = result.samples[:12].double().numpy()
-    calls = iter(range(12))
-    with pytest.warns(match="1 of the 12 runs failed"):
+    theta = result.samples[:20].double().numpy()
+    calls = iter(range(20))
+    with pytest.warns(match="1 of the 20 runs failed"):
         forecast = result.predict(
             lambda theta: odd(table(theta)) if next(calls) == 0 else table(theta),
-            12,
+            20,
             noise=False,
         )
     place = forecast.channels.index("y")

@@ -19,6 +19,7 @@ from sbi_signature.models.ratio.summaries import Summaries
 from sbi_signature.parameters.priors import names_of
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.posteriors.potential import KernelPotential
+from sbi_signature.plugin.trainers.forecasting import posterior_to_forecast
 from sbi_signature.plugin.trainers.sbi_private import SbiHooks, set_estimator, tracker_of
 from sbi_signature.runs.proposals import TOO_FEW_DIGITS, are_alike_in_six_digits
 from sbi_signature.runs.selection import as_appended
@@ -28,6 +29,8 @@ from sbi_signature.runtime.progress import progress_bar
 from sbi_signature.runtime.saving import PicklesByName, opener_of
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.study.diagnostics.report import Report
+from sbi_signature.study.prediction.forecast import Forecast
+from sbi_signature.study.prediction.predictor import NUM_DRAWS, Predictor
 from sbi_signature.study.study import Study, Trained
 
 OTHER_NRE_OPTIONS = ("num_atoms", "num_classes", "gamma", "regularization_strength")
@@ -259,6 +262,31 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
         """
         with progress_bar("Diagnosing", self._show_progress) as progress:
             return self._study.diagnose(x_o, progress)
+
+    def predict(
+        self,
+        x_o: Any = None,
+        *,
+        n: int = NUM_DRAWS,
+        noise: bool = True,
+        aggregate: bool = False,
+    ) -> Forecast:
+        """The simulator's whole output given an observation, with no new runs.
+
+        Args:
+            x_o: Any data that the runs cover, such as their first steps or some of their
+                channels. The default is the trainer's.
+            n: The number of draws.
+            noise: Whether the measured channels get the noise of the measurement.
+            aggregate: Give totals or means over periods like those of `x_o`.
+        """
+        require_count("n", n, 1, MAX_SIMULATIONS)
+        if callable(x_o):
+            raise TypeError(
+                "A trainer's predict takes data. A scenario needs calibrate's result."
+            )
+        fit, samples = posterior_to_forecast(self, self._study, x_o)
+        return Predictor(fit, samples, noise, aggregate).from_runs(n)
 
     def build_posterior(self, *args: Any, **options: Any) -> Any:
         """One of sbi's posteriors, with the arguments of `NRE_A.build_posterior`."""

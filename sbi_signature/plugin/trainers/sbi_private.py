@@ -76,5 +76,16 @@ def set_estimator(trainer: NRE_A, estimator: RatioEstimator) -> None:
     trainer._neural_net = estimator
 
 
+def estimator_of(trainer: NRE_A) -> Any:
+    """That of the latest `train`, or None."""
+    return trainer._neural_net
+
+
+def importance_posterior(trainer: Any, estimator: RatioEstimator, prior: Distribution) -> Any:
+    """As `build_posterior` gives it, but the trainer keeps no trace of it."""
+    parameters = trainer._build_posterior_parameters("importance")
+    return trainer._create_posterior(estimator, prior, "importance", "cpu", parameters)
+
+
 def tracker_of(trainer: NRE_A) -> Any:
     return trainer._tracker

@@ -7,7 +7,6 @@ import numpy as np
 from torch import Tensor
 
 from sbi_signature.models.curve.judging import Verdict
-from sbi_signature.models.curve.measured import MeasuredCurve
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.models.curve.recipe import (
     DeterministicRecipe,
@@ -19,11 +18,12 @@ from sbi_signature.models.preparing import with_noise
 from sbi_signature.models.problem import Problem
 from sbi_signature.runs.selection import usable_runs
 from sbi_signature.study.design.searching import search
-from sbi_signature.study.fits.fit import DrawnNoise, Fit, History, Misses
+from sbi_signature.study.fits.fit import Fit, History, Misses
 from sbi_signature.study.prediction.canvas import Canvas
-from sbi_signature.study.prediction.continuing import WholeOutput
+from sbi_signature.study.prediction.emulating import WholeOutput
 from sbi_signature.study.prediction.evidence import Evidence
-from sbi_signature.study.prediction.measuring import add_discrepancy
+from sbi_signature.study.prediction.known import Known
+from sbi_signature.study.prediction.roughness import Roughness
 
 MIN_LOCAL_RUNS = 40
 MARGIN = 1.5  # Around the near runs. The emulator's own caution acts well within it.
@@ -39,6 +39,7 @@ MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostl
 class DeterministicFit(Fit):
     num_rounds = 25  # Each is also one step of a descent.
     has_exact_likelihood = True
+    is_random = False
 
     @cached_property
     def near(self) -> Neighbourhood:
@@ -108,30 +109,40 @@ class DeterministicFit(Fit):
         canvas: Canvas,
         evidence: Evidence,
         theta: Tensor,
-        noise: DrawnNoise | None,
+        known: list[Known],
         rng: np.random.Generator,
-    ) -> Tensor:
+    ) -> tuple[np.ndarray, np.ndarray]:
         output = WholeOutput.of(evidence.z, evidence.values, evidence.far)
         z = evidence.scores(theta)
         samples, shares = output.smooth_draws(
             z, rng.integers(evidence.num_near, size=len(z)), rng
         )
-        canvas.warn_of_weak((shares > MAX_ERROR_SHARE).numpy() & ~_is_precise(samples))
-        return (
-            add_discrepancy(samples, canvas, self.near, rng) if self._may_be_wrong else samples
-        )
+        return samples.numpy(), (shares > MAX_ERROR_SHARE).numpy() & ~_is_precise(samples)
+
+    @cached_property
+    def roughness(self) -> Roughness | None:
+        if not (self._verdict.misses or self.setting.comparison.noise.is_inferred):
+            return None
+        comparison, observed = self.near.comparison, self.setting.match.observation.values
+        local, noise, shape = comparison.local, comparison.noise, observed.shape[1:]
+        x = local.centre.where(local.sd.isfinite(), np.nan).view(shape).numpy()
+        inferred = set((noise.cells[~local.is_stated] % noise.num_channels).tolist())
+        curve, missed = comparison.curve.view(shape).numpy(), set(dict(self._verdict.misses))
+        return Roughness(observed, x, curve, self._curve_until, missed, inferred)
+
+    def _curve_until(self, share: float) -> np.ndarray:
+        """The emulated outputs `(T_o, d_o)` that best fit this first share of the data."""
+        comparison = self.near.comparison
+        early = comparison.until(share)
+        start = int(early.misfits(True).argmin())
+        best = Neighbourhood.around(early, start).optima(early.v[[start]], 0.1, True)
+        curve = comparison.space.inverse(self.near.outputs(best)[0])
+        return curve.view(-1, comparison.noise.num_channels).numpy()
 
     @property
     def _verdict(self) -> Verdict:
         assert self.model.caveats.verdict is not None
         return self.model.caveats.verdict
-
-    @property
-    def _may_be_wrong(self) -> bool:
-        """Whether it misses the data, or "infer" found correlated errors, a sign of misfit."""
-        caveats, model = self.model.caveats, self.model.caveats.noise_model
-        has_trend = isinstance(model, MeasuredCurve) and model.noise.has_inferred_memory
-        return has_trend or bool(self._verdict.misses or caveats.added_noise)
 
 
 def _is_precise(samples: Tensor) -> np.ndarray:

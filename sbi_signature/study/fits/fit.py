@@ -24,6 +24,8 @@ from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.study.fits.setting import Setting
 from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.prediction.evidence import Evidence
+from sbi_signature.study.prediction.known import Known
+from sbi_signature.study.prediction.roughness import Roughness
 
 NUM_NEAREST = 30
 
@@ -47,10 +49,12 @@ class Fit(ABC):
     Attributes:
         num_rounds: Into how many a budget is best divided.
         has_exact_likelihood: If so, the runs' looks say nothing against its own observation.
+        is_random: Whether a run depends on chance, so that the data tell more than its theta.
     """
 
     num_rounds: ClassVar[int]
     has_exact_likelihood: ClassVar[bool]
+    is_random: ClassVar[bool]
     model: Model
 
     def __init__(self, setting: Setting, model: Model | None = None) -> None:
@@ -93,10 +97,18 @@ class Fit(ABC):
         canvas: Canvas,
         evidence: Evidence,
         theta: Tensor,
-        noise: DrawnNoise | None,
+        known: list[Known],
         rng: np.random.Generator,
-    ) -> Tensor:
-        """The simulator's whole output `(n, T, d)` at each theta, given the observation."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The simulator's whole output `(n, T, d)` at each theta, given what is known of it.
+
+        Also the channels `(d,)` that the runs cannot support.
+        """
+
+    @property
+    def roughness(self) -> Roughness | None:
+        """How far the outputs stay from the data, if they follow from theta alone."""
+        return None
 
     @property
     def best_run(self) -> Tensor | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from sbi_signature.data.arrays import LARGEST
 from sbi_signature.data.clock import Clock, finite
@@ -10,14 +11,17 @@ from sbi_signature.data.guessing import series_length, tells_apart, time_index
 from sbi_signature.data.matching import Match, in_order, named_channels
 from sbi_signature.data.names import listed
 from sbi_signature.data.observation import BY_POSITION, Observation
+from sbi_signature.data.periods import Periods
 from sbi_signature.data.reading import read
 from sbi_signature.data.refusals import RUN
+from sbi_signature.data.resampling import rows_within
 from sbi_signature.data.roles import Vocabulary
 from sbi_signature.data.table import Table
 from sbi_signature.runtime.warning import warn_user
 
 NUM_EVEN_TIMES = 100  # Over the runs' whole span, where they share no times.
 NUM_COMPARED = 10  # Runs, to tell whether they do.
+POOLING = ("sum", "mean")
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,8 @@ class Canvas:
     Attributes:
         counts: `(T,)` the times as `time` counts them, with inf for a steady state.
         observed: `(T_o,)` the times of the observation on `clock`.
-        sources: For each of the observation's channels, its place among these. It is -1 if the
-            runs lack it, or if it holds totals or means of their steps.
+        places: Of each of the observation's channels among these, or -1 if the runs lack it.
+        periods: Those of the observation, if they may span several of these times.
     """
 
     whole: Observation
@@ -36,14 +40,21 @@ class Canvas:
     time: Clock
     counts: np.ndarray
     observed: np.ndarray
-    sources: np.ndarray
+    places: np.ndarray
+    periods: Periods | None = None
+
+    @classmethod
+    def as_measured(cls, ours: Observation, is_kept: np.ndarray | bool = True) -> "Canvas":
+        """With the observation's own times and channels."""
+        names = tuple(one.name for one in ours.channels)
+        places = np.where(is_kept, np.arange(len(names)), -1)
+        return cls(ours, names, ours.clock, ours.times, finite(ours.times), places)
 
     @classmethod
     def of(cls, runs: list[Table], measured: Match) -> "Canvas":
         ours, longest = measured.observation, max(runs, key=lambda run: run.size)
         if ours.num_rows and longest.array is not None and longest.size == ours.num_rows:
-            names, own = tuple(c.name for c in ours.channels), np.arange(len(ours.channels))
-            return cls(ours, names, ours.clock, ours.times, finite(ours.times), own)
+            return cls.as_measured(ours)
         whole = _everything_in(longest, ours)
         time, counts, observed = _on_one_clock(ours, whole, longest)
         if (
@@ -56,18 +67,14 @@ class Canvas:
             rows = np.zeros((1, len(counts), len(whole.channels)), int)
             rows[:, 1:, [one.entry is not None for one in whole.channels]] = -1
             whole = replace(whole, times=counts, values=np.zeros(rows.shape), rows=rows)
-        places = {one.key: c for c, one in reversed(list(enumerate(whole.channels)))}
-        ways = ours.periods.ways if ours.periods else [""] * len(ours.channels)
-        sources = [
-            -1 if way in ("sum", "mean") else places.get(one.key, -1)
-            for one, way in zip(ours.channels, ways, strict=True)
-        ]
-        is_named = longest.is_named or (measured.is_named and max(sources) >= 0)
+        by_key = {one.key: c for c, one in reversed(list(enumerate(whole.channels)))}
+        places = np.array([by_key.get(one.key, -1) for one in ours.channels])
+        is_named = longest.is_named or (measured.is_named and places.max() >= 0)
         names = tuple(
             one.name if is_named else f"channel {c}" for c, one in enumerate(whole.channels)
         )
         observed = np.where(np.isinf(observed), finite(counts)[-1], observed)
-        return cls(whole, names, time, counts, observed, np.array(sources))
+        return cls(whole, names, time, counts, observed, places, ours.periods)
 
     @property
     def clock(self) -> np.ndarray:
@@ -83,13 +90,45 @@ class Canvas:
         return self.time.as_given(self.counts).to_numpy()
 
     @property
-    def steps(self) -> np.ndarray:
-        """The nearest of these times to each of the observation's."""
-        return np.searchsorted((self.clock[1:] + self.clock[:-1]) / 2, self.observed)
+    def sources(self) -> np.ndarray:
+        """As `places`, but -1 too for a channel that holds totals or means of these steps."""
+        ways = self.periods.ways if self.periods else ""
+        return np.where(np.isin(ways, POOLING), -1, self.places)
 
-    def steps_of(self, channel: int) -> np.ndarray:
-        """The same for a measured channel. A value that is no series lies on the first step."""
-        return self.steps * (self.whole.channels[self.sources[channel]].entry is None)
+    @property
+    def is_series(self) -> np.ndarray:
+        """`(d,)`. A value that is no series lies on the first step."""
+        return np.array([one.entry is None for one in self.whole.channels])
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.nearest_steps(self.observed)
+
+    def nearest_steps(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted((self.clock[1:] + self.clock[:-1]) / 2, times)
+
+    def reading_of(self, channel: int) -> tuple[sparse.csr_array, np.ndarray]:
+        """Weights `(T_o, T)` that take a measured channel from a series, and where they can."""
+        if self.periods and (way := self.periods.ways[channel]) in POOLING:
+            bounds = self.periods.bounds[..., channel]
+            return over_periods(self.clock, bounds, self.periods.closed, way)
+        is_series, count = self.is_series[self.places[channel]], len(self.observed)
+        cells = np.arange(count), self.steps * is_series
+        weights = sparse.csr_array((np.ones(count), cells), (count, len(self.counts)))
+        reach = np.diff(self.clock).max(initial=0) / 2
+        is_covered = np.abs(self.clock[self.steps] - self.observed) <= reach
+        return weights, is_covered | ~is_series
+
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        """`(n, T_o, d_o)` from `(n, T, d)`, with 0 for what these lack."""
+        measured = np.zeros((len(values), len(self.observed), len(self.places)))
+        for c in np.flatnonzero(self.places >= 0):
+            measured[..., c] = values[..., self.places[c]] @ self.reading_of(c)[0].T
+        return measured
+
+    def with_numbers_in_place(self, values: np.ndarray) -> np.ndarray:
+        """A number that is no series may sum up a run, so it is drawn at the last step."""
+        return np.where(self.is_series, values, values[:, -1:])
 
     def take(self, run: Table) -> np.ndarray:
         """`(T, d)`, NaN where the run gives nothing."""
@@ -104,6 +143,21 @@ class Canvas:
                 "near the posterior they are too few, too erratic or incomplete. Use "
                 "predict(simulator, n), which makes n new runs."
             )
+
+
+def over_periods(
+    clock: np.ndarray, bounds: np.ndarray, closed: str, way: str
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Weights `(V, T)` that sum or average over periods `(2, V)`, and which lie within."""
+    steps = np.diff(clock) if len(clock) > 1 else np.ones(1)
+    beyond = np.r_[clock[0] - steps[0], clock, clock[-1] + steps[-1]]
+    first, after = rows_within(beyond, bounds, closed) - 1
+    is_covered = (first >= 0) & (after > first) & (after <= len(clock))
+    counts = (after - first) * is_covered
+    starts = np.r_[0, counts.cumsum()]
+    columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
+    weights = np.repeat(1 / counts.clip(1) if way == "mean" else np.ones(len(counts)), counts)
+    return sparse.csr_array((weights, columns, starts), (len(counts), len(clock))), is_covered
 
 
 def _everything_in(run: Table, measured: Observation) -> Observation:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
-from sbi_signature.data.scaling import grains
 from sbi_signature.models.basis import decorrelation
 from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runs.record import Record
@@ -27,6 +26,7 @@ class Evidence:
         is_present: `(T, d)` the cells that most near runs have.
     """
 
+    runs: list[Record]
     scores: NormalScores
     z: Tensor
     values: np.ndarray
@@ -40,35 +40,29 @@ class Evidence:
     ) -> "Evidence":
         """Far runs still give a smooth output its slopes, but would mislead about any noise."""
         theta = np.array([run.theta for run in runs], np.float64)
-        scores = NormalScores.of(theta).near(np.vstack([draws, theta])).varying_in(theta)
+        scores = scores_near(theta, draws.numpy())
         z = scores(torch.from_numpy(theta))
-        distances, rows = _distances(z, scores(draws)).sort()
+        distances, rows = distances_from(scores(draws), z).sort()
         count = int(np.clip(MAX_VALUES // canvas.size, MIN_RUNS, MAX_RUNS))
         num_near = min(max(int((distances < MARGIN).sum()), MIN_RUNS), count, len(rows))
         count = count if is_smooth else num_near
         distances, rows = distances[:count], rows[:count]
-        values, is_present = _bridged(np.stack([canvas.take(runs[row].table) for row in rows]))
+        runs = [runs[row] for row in rows]
+        values = np.stack([canvas.take(run.table) for run in runs])
+        is_present = (~np.isnan(values[:MIN_RUNS])).mean(0) > 0.5
         far = (distances / distances.quantile(0.2).clamp(1)).square() / 2
-        return cls(scores, z[rows], values, 1 + is_smooth * far, num_near, is_present)
-
-    def like_the_runs(self, samples: Tensor) -> Tensor:
-        """On any lattice that a channel has, and not negative where the runs never are."""
-        values = samples.numpy().copy()
-        for c, grain in enumerate(grains(self.values)):
-            if grain:
-                levels = np.unique(self.values[..., c])
-                rounded = levels[0] + grain * ((values[..., c] - levels[0]) / grain).round()
-                # The runs' own values are free of the rounding errors in that product.
-                nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, rounded)]
-                values[..., c] = np.where(
-                    np.abs(nearest - rounded) < grain / 2, nearest, rounded
-                )
-        is_positive = (self.values >= 0).all((0, 1))
-        return torch.from_numpy(np.where(is_positive, values.clip(0), values))
+        return cls(
+            runs, scores, z[rows], bridged(values), 1 + is_smooth * far, num_near, is_present
+        )
 
 
-def _distances(runs: Tensor, draws: Tensor) -> Tensor:
-    """From the posterior's centre, where 1 is the radius that holds most of its draws."""
+def scores_near(theta: np.ndarray, draws: np.ndarray) -> NormalScores:
+    """A smooth map of the runs' theta and of the posterior's draws."""
+    return NormalScores.of(theta).near(np.vstack([draws, theta])).varying_in(theta)
+
+
+def distances_from(draws: Tensor, runs: Tensor) -> Tensor:
+    """Of the runs from the draws' centre, where 1 is the radius that holds most draws."""
     floor = 1e-2 * runs.std(0) * (draws.std(0) < 1e-9)  # A whole number may have settled.
     points = draws + floor * (-1.0) ** torch.arange(len(draws))[:, None]
     whitening = torch.from_numpy(decorrelation(points.numpy()))
@@ -76,10 +70,9 @@ def _distances(runs: Tensor, draws: Tensor) -> Tensor:
     return theirs / own.quantile(0.9)
 
 
-def _bridged(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With no gaps, and which cells `(T, d)` most of the nearest runs had."""
-    is_present = (~np.isnan(values[:MIN_RUNS])).mean(0) > 0.5
+def bridged(values: np.ndarray) -> np.ndarray:
+    """Runs `(N, T, d)` with no gaps."""
     times = np.broadcast_to(np.arange(values.shape[1], dtype=float), values.shape[:2])
     values = SeriesBatch(values, times).interpolated()
     fallback = np.ma.filled(np.ma.median(np.ma.masked_invalid(values), 0), 0)
-    return np.where(np.isnan(values), fallback, values), is_present
+    return np.where(np.isnan(values), fallback, values)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from sbi_signature.runtime.saving import PicklesByName
@@ -22,13 +23,14 @@ MAX_PANELS = 16
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(PicklesByName):
-    """Draws of the simulator's whole output.
+    """Draws of the simulator's whole output. One scenario minus another is a forecast too.
 
     Attributes:
         samples: `(n, T, d)`, float64. NaN stands where a channel has no value.
         times: `(T,)` dates, periods, durations or numbers, as the runs have them.
         channels: The d names, in the runs' order.
         num_failed: Of the runs of a scenario. They are not among the samples.
+        theta: `(n, P)` the parameters behind each draw.
     """
 
     samples: Tensor
@@ -36,6 +38,44 @@ class Forecast(PicklesByName):
     channels: list[str]
     num_failed: int
     _data: dict[int, tuple[np.ndarray, np.ndarray]]
+    theta: Tensor | None = None
+    _rows: np.ndarray | None = None  # Among all the runs of a scenario.
+
+    def __sub__(self, other: "Forecast") -> "Forecast":
+        """The difference between the runs with the same theta and seed that both finished."""
+        if not isinstance(other, Forecast):
+            return NotImplemented
+        if (
+            self._rows is None
+            or other._rows is None
+            or self.theta is None
+            or other.theta is None
+        ):
+            raise ValueError(
+                "Only scenarios can be subtracted, since their runs pair by theta and seed. "
+                "For the baseline, use predict(simulator, n) with the calibrated simulator."
+            )
+        count = len(self.samples) + self.num_failed
+        rows, ours, theirs = np.intersect1d(self._rows, other._rows, return_indices=True)
+        is_paired = count == len(other.samples) + other.num_failed and len(rows)
+        if not (is_paired and torch.equal(self.theta[ours], other.theta[theirs])):
+            raise ValueError(
+                "The runs of these scenarios do not pair. Make both from one result, with the "
+                "same n and the same x_o."
+            )
+        channels = [name for name in self.channels if name in other.channels]
+        times = self.times[pd.Index(self.times).isin(other.times)]
+        if not (channels and len(times)):
+            raise ValueError(
+                f"These scenarios share no {'time' if channels else 'channel'}. Have both "
+                "simulators return the same ones, and give both the same aggregate=."
+            )
+        change = self._part(times, channels)[ours] - other._part(times, channels)[theirs]
+        return Forecast(change, times, channels, count - len(rows), {}, self.theta[ours], rows)
+
+    def _part(self, times: np.ndarray, channels: list[str]) -> Tensor:
+        steps = pd.Index(self.times).get_indexer(pd.Index(times))
+        return self.samples[:, steps][..., [self.channels.index(name) for name in channels]]
 
     def to_pandas(self) -> Any:
         """The median and the ends of the 50% and 90% bands, indexed by time and channel."""

@@ -1,0 +1,79 @@
+"""The posterior that a forecast starts from, for the trainer's observation or for another."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
+from sbi_signature.plugin.trainers.sbi_private import estimator_of, importance_posterior
+from sbi_signature.runs.selection import usable_runs
+from sbi_signature.runtime.progress import unwatched
+from sbi_signature.runtime.seeding import seeded
+from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.runtime.warning import warn_user
+from sbi_signature.study.checks.concerns import find_concerns
+from sbi_signature.study.fits.fit import Fit
+from sbi_signature.study.prediction.evidence import MARGIN, distances_from, scores_near
+from sbi_signature.study.study import Study
+
+NUM_SAMPLES = 2000
+MIN_NEAR = 10  # Runs within reach of a posterior.
+ELSEWHERE = (
+    "The runs were spent for other data, and too few lie where this x_o needs them. Calibrate "
+    "again with it: given the same `runs` folder and a larger budget, the old runs still count."
+)
+
+
+def posterior_to_forecast(trainer: Any, study: Study, x_o: Any) -> tuple[Fit, Tensor]:
+    """For a trainer. Its latest fit serves, if that was made for its own observation."""
+    study.required_prior("predict")
+    if x_o is not None:
+        return posterior_given(trainer, study, x_o)
+    if study.x_o is None:
+        raise ValueError("predict needs data to go on from. Pass x_o, here or to the trainer.")
+    estimator = estimator_of(trainer)
+    is_fitted = isinstance(estimator, KernelRatioEstimator) and study.observed_like is None
+    fit = (
+        study.fit_of(estimator.fitted)
+        if is_fitted
+        else study.given(study.x_o).fit(unwatched).fit
+    )
+    return fit, _draws(trainer, fit, study.observation)
+
+
+def posterior_given(trainer: Any, study: Study, x_o: Any) -> tuple[Fit, Tensor]:
+    """A fit of the study's runs to other data, and draws from it. The study is unchanged."""
+    other = study.given(x_o)
+    fit = other.fit(unwatched).fit
+    samples = _draws(trainer, fit, other.observation)
+    if not _is_covered(fit, samples):
+        raise ValueError(ELSEWHERE)
+    # The rounds were not for these data, so they cannot say whether the posterior has settled.
+    for key, sentence in find_concerns(fit, samples, {}).items():
+        if key != "unfinished":
+            warn_user(f"{key}: {sentence}")
+    return fit, samples
+
+
+@single_threaded()
+def _draws(trainer: Any, fit: Fit, x_o: Any) -> Tensor:
+    estimator = KernelRatioEstimator.of(fit.model)
+    with seeded(fit.setting.seed):
+        posterior = importance_posterior(trainer, estimator, fit.setting.required_prior)
+        return posterior.set_default_x(x_o).sample((NUM_SAMPLES,))
+
+
+def _is_covered(fit: Fit, samples: Tensor) -> bool:
+    """Whether the posterior lies amid the last runs, or else has enough runs around it."""
+    runs = usable_runs(fit.setting.store)
+    chosen = [row for row, run in enumerate(runs) if run.target]
+    if len(chosen) < MIN_NEAR:
+        return True  # They fill the prior, or are the user's own design.
+    theta = np.array([run.theta for run in runs], np.float64)
+    scores = scores_near(theta, samples.double().numpy())
+    z, draws = scores(torch.from_numpy(theta)), scores(samples)
+    last = z[chosen[-max(len(chosen) // 2, MIN_NEAR) :]]
+    a, b = distances_from(last, draws).median(), (distances_from(draws, z) < MARGIN).sum()
+    return bool(a < MARGIN or b >= MIN_NEAR)

@@ -1,0 +1,120 @@
+"""What all the runs obey, and so every draw must: bounds, whole numbers and monotony."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_signature.data.scaling import grains
+from sbi_signature.study.prediction.known import Known, exact_values
+
+NUM_EXTREME = 5
+MAX_CROWDING = 0.02  # Of a channel's range. So many runs' extremes within it show a bound.
+ROUNDING = 1e-9  # Of that range: a smaller step backwards is a solver's rounding.
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Those of one channel.
+
+    Attributes:
+        direction: 1 if it never falls, -1 if it never rises, and otherwise 0.
+        grain: The step between its values, or 0 if it has none. `levels` are those seen.
+    """
+
+    low: float
+    high: float
+    direction: int
+    grain: float
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, runs: np.ndarray) -> "Rules":
+        """From runs `(N, T)` without gaps."""
+        levels, steps = np.unique(runs), np.diff(runs, axis=1)
+        slack = ROUNDING * np.ptp(levels)
+        rises, falls = (steps > slack).any(), (steps < -slack).any()
+        is_whole = (levels == levels.round()).all()
+        grain = float(grains(runs[..., None])[0] or is_whole)
+        low, high = -_upper_bound(-runs, grain), _upper_bound(runs, grain)
+        return cls(low, high, int(rises) - int(falls), grain, levels)
+
+    def obeyed(self, draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
+        """Draws `(n, T)` that follow them, with those `exact` values `(T,)` that exist."""
+        is_known = ~np.isnan(exact)
+        low, high = self.low, self.high
+        # Data that pass a bound refute it.
+        low = -np.inf if (exact < low).any() else low
+        high = np.inf if (exact > high).any() else high
+        draws = np.where(is_known, exact, draws)
+        if self.direction and (self.direction * np.diff(exact[is_known]) >= 0).all():
+            draws = self.direction * rising(self.direction * draws, self.direction * exact)
+        return np.where(is_known, exact, self.rounded(draws).clip(low, high))
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        if not self.grain:
+            return values
+        levels = self.levels
+        rounded = levels[0] + self.grain * ((values - levels[0]) / self.grain).round()
+        # The runs' own values are free of the rounding errors in that product.
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, rounded)]
+        return np.where(np.abs(nearest - rounded) < self.grain / 2, nearest, rounded)
+
+
+def like_the_runs(samples: np.ndarray, runs: np.ndarray, known: list[Known]) -> np.ndarray:
+    """Draws `(n, T, d)` that obey the rules of runs `(N, T, d)`, and agree with exact data."""
+    exact, obeying = exact_values(known, samples.shape[1:]), np.empty_like(samples)
+    totals = {one.channel: one for one in known if one.is_exact and one.is_total}
+    for c in range(samples.shape[2]):
+        rules = Rules.of(runs[..., c])
+        obeying[..., c] = rules.obeyed(samples[..., c], exact[:, c])
+        if c in totals:
+            _share_out(obeying[..., c], totals[c], rules)
+    return obeying
+
+
+def rising(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Midway between the lowest rising series above each draw and the highest below it.
+
+    It also stays between the `exact` values on either side.
+    """
+
+    def envelopes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        backwards = np.fmin.accumulate(values[..., ::-1], -1)
+        return np.fmax.accumulate(values, -1), backwards[..., ::-1]
+
+    floor, ceiling = envelopes(exact)
+    return np.mean(envelopes(np.fmin(np.fmax(draws, floor), ceiling)), 0)
+
+
+def _upper_bound(runs: np.ndarray, grain: float) -> float:
+    """One that the highest runs crowd against, as at a population's size. Otherwise their sign.
+
+    Where they only approach it, it is the roundest number just above them.
+    """
+    peaks = np.sort(runs.max(1))[-NUM_EXTREME:]
+    top, gap = float(peaks[-1]), float(np.ptp(peaks))
+    by_sign = 0.0 if top <= 0 else 1.0 if 0 <= runs.min() < 0.9 < top <= 1 else np.inf
+    if len(runs) < 2 * NUM_EXTREME or gap > MAX_CROWDING * np.ptp(runs):
+        return by_sign
+    if grain or not gap:
+        return top
+    units = 10.0 ** np.arange(np.floor(np.log10(gap)), np.log10(abs(top) + gap) + 1)
+    multiples = np.ceil(top / units) * units
+    return min(by_sign, max(top, multiples[multiples <= top + 2 * gap].max(initial=top)))
+
+
+def _share_out(draws: np.ndarray, known: Known, rules: Rules) -> None:
+    """Make the steps of draws `(n, T)` add up to the totals or means that were measured."""
+    weights = known.weights
+    for start, stop, value in zip(
+        weights.indptr, weights.indptr[1:], known.values, strict=False
+    ):
+        steps = weights.indices[start:stop]
+        values, total = draws[:, steps], value / weights.data[start]
+        shares = values + 1e-9 * abs(total) + 1e-300 if rules.low >= 0 else np.ones_like(values)
+        gaps = total - values.sum(1, keepdims=True)
+        values = values + gaps * shares / shares.sum(1, keepdims=True)
+        if rules.grain:  # Rounding the running sum keeps the total.
+            units = ((values - rules.levels[0]).cumsum(1) / rules.grain).round()
+            values = rules.levels[0] + rules.grain * np.diff(units, prepend=0)
+        draws[:, steps] = rules.rounded(values).clip(0 if rules.low >= 0 else -np.inf)
