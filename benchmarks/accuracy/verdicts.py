@@ -78,7 +78,6 @@ def cost(problem: str, seed: int) -> dict:
         arguments, options = (task.simulator, task.prior, cut), {"batched": True}
     with (
         mock.patch.object(results, "find_concerns", timed(results.find_concerns)),
-        mock.patch.object(results, "nearest_runs", timed(results.nearest_runs)),
         mock.patch.object(recipe, "judge", timed(recipe.judge)),
     ):
         result = timed(lambda: calibrate(*arguments, 200, seed=seed, **QUIET, **options))()
@@ -110,9 +109,10 @@ STUDIES = {
         quietly(forecasts.last_third), task=["ou", "gse", "predator_prey"], seed=range(100, 110)
     ),
     "kalman": Study.over(quietly(forecasts.against_kalman), seed=REPORT_SEEDS),
+    "scenario": Study.over(quietly(forecasts.against_restart), seed=range(100, 110)),
     "wrong": Study.over(
         quietly(forecasts.wrong_model),
-        lacks=["floor", "decay", "wave"],
+        lacks=list(forecasts.LACKING),
         noise=["given", "auto"],
         seed=REPORT_SEEDS[:3],
     ),

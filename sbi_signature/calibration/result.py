@@ -29,6 +29,7 @@ from sbi_signature.calibration.summary import (
 from sbi_signature.data.clock import finite
 from sbi_signature.data.grid import on_grid
 from sbi_signature.noise.stating import Measured
+from sbi_signature.parameters.naming import Naming
 from sbi_signature.parameters.priors import snap, whole_columns
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.plugin.trainers.forecasting import posterior_given
@@ -270,12 +271,15 @@ class Calibration(PicklesByName):
         with seeded(self._calling.seed):
             return snap(prior, prior.sample((NUM_PRIOR_DRAWS,))).double().numpy()
 
-    def _named(self, theta: Tensor | None) -> dict[str, float] | None:
+    def _named(self, theta: Tensor | None) -> dict[str, Any] | None:
+        """As a simulator gets it under a dict prior."""
         if theta is None:
             return None
-        is_whole = whole_columns(study_of(self.inference).prior)
-        values = zip(self.inference.parameter_names, theta.tolist(), is_whole, strict=True)
-        return {name: int(value) if whole else value for name, value, whole in values}
+        naming = Naming(self.inference.parameter_names, self._calling.vectors)
+        values = naming.as_dict(
+            theta.numpy(), whole_columns(study_of(self.inference).prior).numpy()
+        )
+        return {name: value if value.ndim else value.item() for name, value in values.items()}
 
     def _channel(self, index: int) -> str:
         names = self._estimator.fitted.format.channel_names

@@ -132,13 +132,13 @@ class Scenario:
         said = f"{forecast.num_failed} of the {len(outcomes)} runs failed"
         said += f" ({listed})" * bool(causes)
         if forecast.num_failed <= MAX_FAILED_SHARE * len(outcomes):
-            warn_user(f"{said}, so the forecast holds only for the theta of the others.")
+            warn_user(f"{said}, so the forecast holds only for the other theta.")
             return
         theta = np.array([one.proposal.theta for one in outcomes])
         where = _where_failed(self.study.parameter_names, theta, forecast._rows)
         error = RuntimeError(
-            f"{said}, and the rest could mislead. {where} Mend the scenario there. The finished "
-            "runs are in `error.forecast`."
+            f"{said}, and the rest could mislead. {where} Mend the scenario there. The "
+            "finished runs are in `error.forecast`."
         )
         raise _holding(error, forecast)
 

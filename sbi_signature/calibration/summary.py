@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ class Summary(ShowsAsTable):
     _priors: tuple[Interval, ...] = ()
     _contractions: tuple[float, ...] = ()
     _uninformed: tuple[str, ...] = ()
-    best: dict[str, float] | None = None
+    best: dict[str, Any] | None = None
 
     @property
     def contraction(self) -> dict[str, float]:
