@@ -97,11 +97,13 @@ class ChannelNoise(NamedTuple):
         sizes: `(m,)` for each one that was unknown, by its name.
         errors: `(m, T)` series of it, on the observation's steps.
         form: In words, if it was inferred.
+        pushed: As in a block's `Description`.
     """
 
     sizes: dict[str, np.ndarray]
     errors: np.ndarray
     form: str
+    pushed: tuple[tuple[str, str, float], ...] = ()
 
 
 @runtime_checkable

@@ -64,7 +64,7 @@ def compared(problem: Problem, prior: Distribution, observed: Observed) -> Compa
     noise = "infer" if isinstance(observed.noise, str | None) else observed.noise
     x_o, transform = observed.x_o, standardising(prior, problem.data.prior_draws)
     assert x_o is not None
-    built = _built(noise, problem, observed)
+    built = _built(noise, problem, observed, is_exact=True)
     return Comparison.of(problem.data, problem.failed_theta, transform, built, x_o)
 
 
@@ -167,14 +167,14 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)
 
 
-def _built(noise: Any, problem: Problem, observed: Observed) -> Noise:
+def _built(noise: Any, problem: Problem, observed: Observed, is_exact: bool = False) -> Noise:
     measured, series = observed.measured, problem.data.clean
     if measured is None:
         few = series[shuffled_rows(problem.data, np.random.default_rng(0))[:500]]
         grid, options = choose_grid(series), problem.format
         values = on_grid(few.values.astype(np.float64), few.times, grid).values
         measured = Measured.of_runs(values, grid, options.channel_names, options.channels_first)
-    return build_noise(noise, measured)
+    return build_noise(noise, measured, is_exact)
 
 
 def with_noise(problem: Problem, noise: Noise) -> Problem:

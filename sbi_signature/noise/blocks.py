@@ -26,6 +26,20 @@ class Choice(NamedTuple):
     sizes: np.ndarray
 
 
+class Description(NamedTuple):
+    """What a block's unknowns turned out to be.
+
+    Attributes:
+        sizes: Draws `(m,)` of each parameter, by name.
+        form: In words, if it was inferred.
+        pushed: The name, side and value of each bound of a prior that the data push against.
+    """
+
+    sizes: dict[str, np.ndarray]
+    form: str = ""
+    pushed: tuple[tuple[str, str, float], ...] = ()
+
+
 class Timeline(NamedTuple):
     """Where the measured values lie in outputs `(n, T, d)` that have other times and channels.
 
@@ -120,5 +134,4 @@ class Block(Protocol):
 
     def describe(
         self, choice: Choice, mean: Tensor, rng: np.random.Generator
-    ) -> tuple[dict[str, np.ndarray], str]:
-        """Draws `(m,)` of each unknown parameter by name, and any inferred form in words."""
+    ) -> Description: ...

@@ -12,23 +12,33 @@ import torch
 from sbi_signature.data.scaling import spread_of
 from sbi_signature.data.selecting import ObservedPart
 from sbi_signature.data.table import Table
+from sbi_signature.noise.checking import check_data, refuse_totals
+from sbi_signature.noise.cumulative import (
+    CumulativeLaw,
+    count_like_bars,
+    may_be_totals,
+    steps_of,
+)
 from sbi_signature.noise.forms import (
     Form,
     LogNormal,
     NegativeBinomial,
     Normal,
-    Poisson,
     StudentT,
 )
 from sbi_signature.noise.laws import Law
 from sbi_signature.noise.mixture import Mixture
 from sbi_signature.noise.model import Noise
-from sbi_signature.noise.sizes import Bars, in_days, is_unknown, size_grid
+from sbi_signature.noise.sizes import Bars, Broad, bounds_of, in_days, is_unknown, size_grid
 from sbi_signature.noise.stating import Measured, UnmatchedError, by_channel
 
 # An unknown size is log-uniform between these shares of a channel's spread, or of the output.
 BROAD, BROAD_DISPERSION = (1e-4, 3.0), (0.1, 1e4)
 INFERRED = (1e-3, 2.0)  # Narrower, since runs that are given such noise must teach a fit.
+# Under an exact likelihood the range goes on, to where float32 theta ends any posterior, if
+# there are enough values to tell a size.
+RESOLUTION, MIN_TELLING_VALUES = 5e-6, 8
+POISSON_SHAPE = 1e20  # A negative binomial that no count can tell from a Poisson.
 FINEST = 1e-4  # Of the spread, where a size is 0. A posterior must not outrun float32.
 MAX_SIZES, MAX_COSTLY_SIZES, MAX_PAIRED_SIZES = 256, 96, 24
 # What "infer" chooses among on each scale: a memory in steps or outliers, and its prior.
@@ -42,48 +52,73 @@ SHAPES = (
 FAR_APART = 1e3  # In memories, between the series that share a block.
 
 
-def build_noise(noise: Any, measured: Measured) -> Noise:
-    """Refuses sizes and data that do not suit each other."""
+def build_noise(noise: Any, measured: Measured, is_exact: bool = False) -> Noise:
+    """Refuses sizes and data that do not suit each other.
+
+    With `is_exact`, it is to be a likelihood, and no fit has to learn it from draws.
+    """
+    blocks = [
+        _Builder(measured, channels, is_exact).block(form)
+        for form, channels in _groups(noise, measured)
+    ]
+    observed = torch.from_numpy(measured.values).flatten(1) if measured.is_observed else None
+    return Noise(measured.grid, len(measured.channels), _merged(blocks), observed)
+
+
+def hold_against_data(noise: Any, measured: Measured) -> None:
+    """Also refuse a form that the data contradict. A study that was stored is never asked."""
+    for form, channels in _groups(noise, measured):
+        builder = _Builder(measured, channels, is_exact=False)
+        block = builder.block(form)
+        if isinstance(form, Form) and not form.memory:
+            refuse_totals(form, block.laws[0], builder.x, builder.repeats, builder.label)
+
+
+def _groups(noise: Any, measured: Measured) -> list[tuple[Form | str, list[int]]]:
+    """Each form with the channels that share its unknowns: a channel and its repeats."""
     forms, groups = by_channel(noise, measured), defaultdict(list)
     for c, channel in enumerate(measured.channels):
-        groups[channel.quantity, channel.labels].append(c)  # Repeats share their size.
-    blocks = [_Builder(measured, group).block(forms[group[0]]) for group in groups.values()]
-    observed = torch.from_numpy(measured.values).flatten(1) if measured.is_observed else None
-    return Noise(measured.grid, len(forms), _merged(blocks), observed)
+        groups[channel.quantity, channel.labels].append(c)
+    return [(forms[channels[0]], channels) for channels in groups.values()]
 
 
 class _Builder:
     """The laws of one channel, with its repeats. Its values go by channel, and then by time."""
 
-    def __init__(self, measured: Measured, channels: list[int]) -> None:
+    def __init__(self, measured: Measured, channels: list[int], is_exact: bool) -> None:
         self.measured, self.label = measured, measured.label(channels[0])
         is_seen = ~np.isnan(measured.values[..., channels]).all(0)
         self.repeats, self.steps = np.nonzero(is_seen.T)
         self.channels = np.array(channels)[self.repeats]
         self.x = measured.values[:, self.steps, self.channels]
+        self.rows = measured.rows[:, self.steps, self.channels]
         self.spread = float(spread_of(self.x[..., None])[0])
         self.step = min(0.7 / (len(self.steps) * len(measured.rows)) ** 0.5, 0.3)
+        self.seen = self.x[~np.isnan(self.x)]
+        self.reaches_far = is_exact and len(np.unique(self.seen)) >= MIN_TELLING_VALUES
 
     def block(self, form: Form | str) -> Mixture:
         cells = torch.from_numpy(self.steps * len(self.measured.channels) + self.channels)
         if isinstance(form, str):
             return Mixture(cells, self.inferred(), is_inferred=True)
         unknown = tuple(name for name in form.SIZES if is_unknown(getattr(form, name)))
-        return Mixture(cells, (self.stated(form),), unknown=unknown)
+        sizes = {name: getattr(form, name) for name in unknown}
+        bounds = {name: bounds_of(size) for name, size in sizes.items() if size is not None}
+        return Mixture(cells, (self.stated(form),), unknown=unknown, bounds=bounds)
 
     def stated(self, form: Form) -> Law:
         limits = None
         if np.isfinite(form.bounds).any():
             limits = torch.tensor(form.bounds).double()[:, None].repeat(1, len(self.steps))
         if self.measured.is_observed:
-            self._check_data(form)
-        absolute = np.multiply(BROAD, self.spread)
+            check_data(form, self.x, self.rows, self.label)
+        absolute, relative = self._broad(BROAD, self.spread), self._broad(BROAD)
         if isinstance(form, Normal):
-            law = self._law("normal", (form.sd, absolute), (form.relative, BROAD), limits)
+            law = self._law("normal", (form.sd, absolute), (form.relative, relative), limits)
         elif isinstance(form, LogNormal):
-            law = self._law("lognormal", (form.sd, BROAD), (0, BROAD), limits)
+            law = self._law("lognormal", (form.sd, relative), (0, None), limits)
         elif isinstance(form, StudentT):
-            law = self._law("student", (form.scale, absolute), (0, BROAD), limits, form.df)
+            law = self._law("student", (form.scale, absolute), (0, None), limits, form.df)
         else:
             law = self._counts(
                 form.dispersion if isinstance(form, NegativeBinomial) else np.inf
@@ -98,13 +133,15 @@ class _Builder:
         return self._remembering(law, in_days(form.memory))
 
     def inferred(self) -> tuple[Law, ...]:
-        seen, absolute = self.x[~np.isnan(self.x)], np.multiply(INFERRED, self.spread)
+        absolute, relative = self._broad(INFERRED, self.spread), self._broad(INFERRED)
         spacing = np.median(np.diff(np.unique(self.measured.times[self.steps])).tolist() or [1])
-        scales = {"normal": absolute} | ({"lognormal": INFERRED} if (seen > 0).all() else {})
+        scales = {"normal": absolute} | (
+            {"lognormal": relative} if (self.seen > 0).all() else {}
+        )
         choices = [
             (
                 self._remembering(
-                    self._law(form, (None, broad), (0, BROAD), df=df), steps * spacing
+                    self._law(form, (None, broad), (0, None), df=df), steps * spacing
                 ),
                 prior,
             )
@@ -112,15 +149,26 @@ class _Builder:
             for steps, df, prior in SHAPES
         ]
         if len(scales) == 1:  # Near zero, an error that grows with the output needs a floor.
-            law = self._law("normal", (0.05 * self.spread, BROAD), (None, INFERRED))
+            law = self._law("normal", (0.05 * self.spread, None), (None, relative))
             choices.append((replace(law, factors=law.factors[:, [1, 1]]), 0.5))
-        if (seen >= 0).all() and (seen == seen.round()).all():
+        are_counts = (self.seen >= 0).all() and not (self.seen % 1).any()
+        if are_counts:
             choices.append((self._counts(None), 1.0))
+        if may_be_totals(steps := steps_of(self.x, self.repeats)):
+            law = self._law("normal", (None, relative), (0, None))
+            bars = torch.from_numpy(count_like_bars(self.x, self.repeats))
+            laws = [replace(law, sizes=law.sizes * bars)]
+            laws += [self._counts(None)] if are_counts and steps.min() >= 0 else []
+            choices += [(CumulativeLaw.of(one, self.repeats), 1.0) for one in laws]
         total = sum(prior for _, prior in choices)
         return tuple(
             replace(law, log_masses=law.log_masses + np.log(prior / total))
             for law, prior in choices
         )
+
+    def _broad(self, shares: tuple[float, float], unit: float = 1.0) -> Broad:
+        far = RESOLUTION * unit if self.reaches_far else None
+        return Broad(shares[0] * unit, shares[1] * unit, far)
 
     def _law(
         self,
@@ -130,7 +178,7 @@ class _Builder:
         limits: Any = None,
         df: float = 0.0,
     ) -> Law:
-        """Each size comes with the range of its broad prior."""
+        """Each size comes with its broad prior, if it may be unknown."""
         pairs = absolute, relative
         sizes = np.stack([self._bars(1 if is_unknown(size) else size) for size, _ in pairs])
         if form != "counts":
@@ -154,12 +202,12 @@ class _Builder:
 
     def _counts(self, dispersion: Any) -> Law:
         is_poisson = dispersion is np.inf
-        law = self._law(
-            "counts", (0, BROAD), (1 if is_poisson else dispersion, BROAD_DISPERSION)
-        )
+        # Far beyond the largest count, a dispersion adds nothing to its variance.
+        broad = Broad(*BROAD_DISPERSION, 100 * self.seen.max() if self.reaches_far else None)
+        law = self._law("counts", (0, None), (1 if is_poisson else dispersion, broad))
         sizes, factors = law.sizes.clone(), law.factors.clone()
         sizes[1], factors[:, 1] = sizes[1].rsqrt() * (not is_poisson), factors[:, 1].rsqrt()
-        return replace(law, sizes=sizes, factors=factors)
+        return replace(law, sizes=sizes, factors=factors, max_shape=POISSON_SHAPE)
 
     def _remembering(self, law: Law, memory: float) -> Law:
         if not memory:
@@ -173,8 +221,7 @@ class _Builder:
         """`(trials, V)`."""
         tables = {c: self.measured.bars(size, c) for c in set(self.channels.tolist())}
         bars = np.stack([tables[c] for c in sorted(tables)], 2)[:, self.steps, self.repeats]
-        rows = self.measured.rows[:, self.steps, self.channels]
-        is_column = Bars.of(size).values.ndim > 0
+        rows, is_column = self.rows, Bars.of(size).values.ndim > 0
         faults = {"NaN": np.isnan(bars), "negative or infinite": (bars < 0) | np.isinf(bars)}
         faults["0"] = (bars == 0) & is_column & bars.any()
         for fault, is_wrong in faults.items():
@@ -185,22 +232,6 @@ class _Builder:
                     "value as not measured with NaN."
                 )
         return np.where(rows >= 0, bars, np.nanmedian(bars))
-
-    def _check_data(self, form: Form) -> None:
-        if isinstance(form, Poisson | NegativeBinomial):
-            is_wrong, need = (self.x < 0) | (self.x % 1 > 0), "counts: whole and not negative"
-        elif isinstance(form, LogNormal):
-            is_wrong = (self.x <= 0) & (form.bounds[0] <= 0)
-            need = "positive values. For those under a detection limit, pass limits=(low, None)"
-        else:
-            return
-        if is_wrong.any():
-            rows = np.unique(self.measured.rows[:, self.steps, self.channels][is_wrong])
-            raise ValueError(
-                f"x_o has the value {self.x[is_wrong][0]:g} in {self.label}, row(s) "
-                f"{rows[:8].tolist()}, but {type(form).__name__} noise gives only {need}. Mend "
-                "or drop such values, or choose another form of noise."
-            )
 
 
 def _merged(blocks: list[Mixture]) -> tuple[Mixture, ...]:
@@ -234,4 +265,4 @@ def refuse_early(noise: Any, selector: ObservedPart) -> None:
         first = Table(array=first.array[0])
     if (alone := selector.learned([first]).match) is not None:
         with suppress(UnmatchedError):
-            build_noise(noise, Measured.of_match(alone))
+            hold_against_data(noise, Measured.of_match(alone))

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from sbi_signature.noise.blocks import Choice
+from sbi_signature.noise.cumulative import CumulativeLaw
 from sbi_signature.noise.laws import Law
+from sbi_signature.noise.sizes import FAR_STEP
+
+MIN_AT_BOUND = 0.8  # Of the draws. A posterior that only reaches a bound puts fewer beside it.
 
 
 def unknown_sizes(
@@ -23,17 +27,37 @@ def unknown_sizes(
         law, rows = laws[index], choice.laws == index
         factors = law.factors[choice.sizes[rows]] * _jitter(law, int(rows.sum()), rng)
         if names is None:
-            spread = law.spread(mean[rows], factors) * (
-                mean[rows] if law.form == "lognormal" else 1
-            )
+            own = mean[rows]
+            own = law.increments(own) if isinstance(law, CumulativeLaw) else own
+            spread = law.spread(own, factors) * (own if law.form == "lognormal" else 1)
             found = {"sd": spread.square().mean(1).sqrt().numpy()}
         else:
-            absolute, relative = factors.T.numpy()
-            terms = {"sd": absolute, "scale": absolute, "relative": relative}
-            found = {name: terms.get(name, relative**-2) for name in names}
+            found = {name: _named(factors, name) for name in names}
         for name, values in found.items():
             sizes.setdefault(name, np.empty(len(rows)))[rows] = values
     return sizes
+
+
+def _named(factors: Tensor, name: str) -> np.ndarray:
+    """One size, in the terms of its form."""
+    absolute, relative = factors.T.numpy()
+    return {"relative": relative, "dispersion": relative**-2}.get(name, absolute)
+
+
+def pushed_bounds(
+    law: Law, bounds: dict[str, tuple[float, float]], choice: Choice
+) -> tuple[tuple[str, str, float], ...]:
+    """The bounds for which most draws lie on the value of the grid that is next to them."""
+    pushed = []
+    for name, pair in bounds.items():
+        grid = np.unique(_named(law.factors, name))
+        draws = _named(law.factors[choice.sizes], name)
+        step = np.diff(np.log(grid)).max(initial=0) or FAR_STEP
+        for side, bound, last in zip(("lower", "upper"), pair, grid[[0, -1]], strict=True):
+            is_next = 0 < bound < np.inf and abs(np.log(last / bound)) <= step
+            if is_next and (draws == last).mean() > MIN_AT_BOUND:
+                pushed.append((name, side, bound))
+    return tuple(pushed)
 
 
 def _jitter(law: Law, count: int, rng: np.random.Generator) -> Tensor:
@@ -51,6 +75,8 @@ def form_in_words(laws: tuple[Law, ...], choice: Choice) -> str:
 
 
 def _words(law: Law) -> str:
+    if isinstance(law, CumulativeLaw):
+        return f"that of a running total{' of counts' * (law.form == 'counts')}"
     if law.form == "counts":
         return "that of negative binomial counts"
     is_proportional = law.form == "lognormal" or bool(law.sizes[1].any())

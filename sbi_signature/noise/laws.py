@@ -11,7 +11,7 @@ Every other form widens each value's own density by the diagonal of h C.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.special
@@ -22,7 +22,6 @@ from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
 TINY = 1e-30  # Keeps the logarithm of an output finite.
-POISSON_SHAPE = 1e9  # A negative binomial that no count can tell from a Poisson.
 IMPOSSIBLE = -1e30
 MAX_AXES = 40  # Of an emulator's errors.
 
@@ -55,6 +54,7 @@ class Law:
         factors: `(K, 2)` by which those are multiplied, with the prior `log_masses` `(K,)`.
         clock: `(V,)` rising times, in units of the memory, if there is one.
         limits: `(2, V)`, if there are any.
+        max_shape: Of the negative binomial that stands for a Poisson.
     """
 
     form: str
@@ -64,6 +64,7 @@ class Law:
     clock: Tensor | None = None
     limits: Tensor | None = None
     df: float = 0.0
+    max_shape: float = 1e9
 
     @cached_property
     def is_gaussian(self) -> bool:
@@ -115,7 +116,7 @@ class Law:
             x_, mean, sides = x[:, :, None], mean[:, :, None], sides[:, :, None]
             spread = self.spread(mean, self.factors, trials[:, None, None])
             if self.form == "counts":
-                each = _log_counts(x_, mean, spread.square() + extra)
+                each = _log_counts(x_, mean, spread.square() + extra, self.max_shape)
             else:
                 spread = (spread.square() + extra + TINY).sqrt()
                 each = self._log_each(x_, mean, spread, sides, is_exact[:, :, None])
@@ -187,7 +188,7 @@ class Law:
         if self.form == "counts":
             outputs = np.nan_to_num(outputs).clip(TINY, 1e15)
             excess = np.nan_to_num(spread**2 - outputs).clip(TINY)
-            shape = (outputs**2 / excess).clip(1e-3, POISSON_SHAPE)
+            shape = (outputs**2 / excess).clip(1e-3, self.max_shape)
             counts = rng.poisson(rng.gamma(shape, outputs / shape).clip(max=1e18))
             return torch.from_numpy(counts) + 0 * mean
         errors = (
@@ -206,11 +207,21 @@ class Law:
         )
         return torch.from_numpy(x if self.limits is None else x.clip(*self.limits.numpy()))
 
-    def among(self, kept: Tensor | slice) -> "Law":
+    def among(self, kept: Tensor | slice) -> Self:
         """With only some of its sizes."""
         return replace(self, factors=self.factors[kept], log_masses=self.log_masses[kept])
 
-    def at(self, values: Tensor | slice) -> "Law":
+    def merged(self, count: int) -> Self:
+        """With at most `count` values of its one size, if each costs a full pass."""
+        is_one_size = any(len(one.unique()) == len(one) for one in self.factors.T)
+        if self.is_gaussian or not is_one_size or len(self.factors) <= count:
+            return self
+        groups = torch.arange(len(self.factors)).split(-(-len(self.factors) // count))
+        factors = torch.stack([self.factors[group].log().mean(0).exp() for group in groups])
+        log_masses = torch.stack([self.log_masses[group].logsumexp(0) for group in groups])
+        return replace(self, factors=factors, log_masses=log_masses)
+
+    def at(self, values: Tensor | slice) -> Self:
         """For only some of its values."""
         clock, limits = (a if a is None else a[..., values] for a in (self.clock, self.limits))
         return replace(self, sizes=self.sizes[..., values], clock=clock, limits=limits)
@@ -232,9 +243,9 @@ def _log_below(errors: Tensor, df: float) -> Tensor:
     return value + (errors - fixed) * (_log_standard(fixed, df) - value).exp()
 
 
-def _log_counts(x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+def _log_counts(x: Tensor, mean: Tensor, variance: Tensor, max_shape: float) -> Tensor:
     mean = mean.clamp(TINY)
-    shape = (mean.square() / (variance - mean).clamp(TINY**2)).clamp(1e-3, POISSON_SHAPE)
+    shape = (mean.square() / (variance - mean).clamp(TINY**2)).clamp(1e-3, max_shape)
     # Near a Poisson, the difference of two vast log gammas would be lost to rounding.
     stirling = (shape + x - 0.5) * (x / shape).log1p() - x
     rising = torch.where(

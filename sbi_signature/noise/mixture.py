@@ -5,20 +5,28 @@
 It is a channel, or all the channels whose noise is known and of one form.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.noise.blocks import Choice, Measurements, Timeline
-from sbi_signature.noise.describing import form_in_words, unknown_sizes
+from sbi_signature.noise.blocks import (
+    Approximation,
+    Choice,
+    Description,
+    Measurements,
+    Timeline,
+)
+from sbi_signature.noise.cumulative import CumulativeLaw, CumulativeResiduals
+from sbi_signature.noise.describing import form_in_words, pushed_bounds, unknown_sizes
 from sbi_signature.noise.extending import measure_at
 from sbi_signature.noise.laws import Blur, Law
 from sbi_signature.noise.residuals import LawResiduals
 from sbi_signature.runtime.saving import saved
 
 TERMS_PER_CALL = 400_000  # Keeps the tables of one call in the cache.
+MAX_KEPT_SIZES = 24  # A posterior that spans more sizes is resolved by fewer.
 MIN_LAW_MASS, MIN_SIZE_MASS = 0.02, 1e-9  # Less changes no posterior, and costs time.
 
 
@@ -31,6 +39,7 @@ class Mixture:
         is_inferred: Whether the laws are our choices, and not the user's form.
         unknown: The names of that form's unknown sizes.
         blurs: One for each law.
+        bounds: Of the user's own priors of sizes, by name.
     """
 
     cells: Tensor
@@ -38,6 +47,7 @@ class Mixture:
     is_inferred: bool = False
     unknown: tuple[str, ...] = ()
     blurs: tuple[Blur, ...] | None = None
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def is_known(self) -> bool:
@@ -45,7 +55,11 @@ class Mixture:
 
     @property
     def has_inferred_memory(self) -> bool:
-        return self.is_inferred and all(law.clock is not None for law in self.laws)
+        remembers = (
+            law.clock is not None or isinstance(law, CumulativeLaw) for law in self.laws
+        )
+        are_counts = any(law.form == "counts" for law in self.laws)
+        return self.is_inferred and all(remembers) and not are_counts
 
     def usual_sd(self, x: Tensor) -> Tensor:
         law = self.laws[0]
@@ -59,10 +73,12 @@ class Mixture:
     ) -> Tensor:
         return self._log_joint(data, mean, height).logsumexp(1)
 
-    def around(self, data: Measurements, curve: Tensor) -> LawResiduals:
+    def around(self, data: Measurements, curve: Tensor) -> Approximation:
         table = self._log_joint(data, curve[None], curve.new_zeros(1))
         laws, sizes = self._choice(table.nan_to_num(-torch.inf).argmax(1).numpy())
         law = self.laws[laws[0]].among(torch.from_numpy(sizes))
+        if isinstance(law, CumulativeLaw):
+            return CumulativeResiduals(law, data, curve)
         return LawResiduals(law, data, curve, self.is_known)
 
     def blurred(self, outputs: Tensor, means: Tensor, heights: Tensor) -> "Mixture":
@@ -73,7 +89,7 @@ class Mixture:
         table = self._log_joint(data, mean, height).softmax(1)
         masses = table.mean(0).split([len(law.factors) for law in self.laws])
         kept = [
-            law.among(mass > MIN_SIZE_MASS)
+            law.among(mass > MIN_SIZE_MASS).merged(MAX_KEPT_SIZES)
             for law, mass in zip(self.laws, masses, strict=True)
             if mass.sum() > MIN_LAW_MASS
         ]
@@ -129,12 +145,12 @@ class Mixture:
             measured[place] = x
         return measured
 
-    def describe(
-        self, choice: Choice, mean: Tensor, rng: np.random.Generator
-    ) -> tuple[dict[str, np.ndarray], str]:
+    def describe(self, choice: Choice, mean: Tensor, rng: np.random.Generator) -> Description:
         names = None if self.is_inferred else self.unknown
         sizes = unknown_sizes(self.laws, names, choice, mean, rng)
-        return sizes, form_in_words(self.laws, choice) if self.is_inferred else ""
+        if self.is_inferred:
+            return Description(sizes, form_in_words(self.laws, choice))
+        return Description(sizes, pushed=pushed_bounds(self.laws[0], self.bounds, choice))
 
     @property
     def _log_prior(self) -> Tensor:

@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ from sbi_signature.data.names import folded
 from sbi_signature.data.roles import TIME_NAMES
 from sbi_signature.data.table import Column
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
+from sbi_signature.parameters.support import support_of
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.seeding import seeded
 
+FAR_STEP = 0.15  # In the logarithm of a size, beyond its usual range.
 REACH = 100.0  # How far a wide prior is followed beyond the broad one.
 
 
@@ -109,27 +111,46 @@ def in_days(memory: Any) -> float:
     return float(memory) if isinstance(memory, Real) else np.nan
 
 
-def size_grid(
-    size: Any, broad: tuple[float, float], step: float, max_count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values of an unknown size, about `step` apart in their logarithm, and their log masses.
+class Broad(NamedTuple):
+    """The default prior of a size is log-uniform from `low` to `high`, and on to any `far`."""
 
-    The broad prior is log-uniform between the two values of `broad`.
-    """
-    low, high = np.log(broad)
+    low: float
+    high: float
+    far: float | None = None
+
+
+def size_grid(
+    size: Any, broad: Broad, step: float, max_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values of an unknown size, about `step` apart in their logarithm, and log masses."""
+    low, high = np.log(broad[:2])
     if size is not None:
         first, last = np.log(np.quantile(_draws(size).clip(1e-30), [0, 1]))
         first, last = first - (last - first) / 4, last + (last - first) / 4
         near = max(first, low - np.log(REACH)), min(last, high + np.log(REACH))
         low, high = near if near[1] - near[0] > 4 else (first, last)
     count = int(np.clip((high - low) / step, min(24, max_count), max_count))
-    values = np.exp(np.linspace(low, high, count))
-    log_masses = torch.zeros(count, dtype=torch.float64)
+    logs = np.linspace(low, high, count)
+    if broad.far is not None:
+        far, far_step = np.log(broad.far), max(logs[1] - logs[0], FAR_STEP)
+        below = np.arange(low - far_step, far, -far_step) if broad.far < broad.low else []
+        above = np.arange(high + far_step, far, far_step) if broad.far > broad.high else []
+        logs = np.sort(np.concatenate([below, logs, above]))
+    log_masses = torch.from_numpy(np.gradient(logs)).log()
     if size is not None:
-        points = torch.tensor(values)[:, None]
-        log_masses = finite_log_prob(prepare_prior(size), points.float()) + points[:, 0].log()
+        points = torch.from_numpy(np.exp(logs))[:, None]
+        log_masses += finite_log_prob(prepare_prior(size), points.float()) + points[:, 0].log()
     possible = log_masses.isfinite().numpy()
-    return values[possible], log_masses.log_softmax(0).numpy()[possible]
+    return np.exp(logs)[possible], log_masses.log_softmax(0).numpy()[possible]
+
+
+def bounds_of(size: Any) -> tuple[float, float]:
+    """Of a prior of a size. It has none on a side that is 0 or infinite."""
+    support = support_of(prepare_prior(size))
+    support = getattr(support, "base_constraint", support)
+    return float(getattr(support, "lower_bound", 0)), float(
+        getattr(support, "upper_bound", np.inf)
+    )
 
 
 def _draws(distribution: Any) -> np.ndarray:

@@ -20,7 +20,7 @@ from sbi_signature.data.theta import label_parameters, read_runs
 from sbi_signature.models.interface import FitResult, Recipe
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import Problem
-from sbi_signature.noise.building import build_noise, refuse_early
+from sbi_signature.noise.building import hold_against_data, refuse_early
 from sbi_signature.noise.stating import Measured, bar_columns, check_noise
 from sbi_signature.parameters.priors import names_of, prepare_prior
 from sbi_signature.runs.folder import RunsFolder
@@ -170,7 +170,7 @@ class Study(PicklesByName):
         check_size((budget, *selector.required_match.observation.values.shape[1:]))
         is_reached = reaches_the_end(self.store, is_final=False)
         if not isinstance(self.noise, str | None):
-            build_noise(self.noise, Measured.of_match(selector.required_match))
+            hold_against_data(self.noise, Measured.of_match(selector.required_match))
         if (summaries := getattr(self.recipe, "summaries", None)) and is_reached:
             found = select(self.store)
             series = found.format.to_batch(found.x[~found.failed])

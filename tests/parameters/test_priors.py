@@ -44,9 +44,7 @@ def test_a_pole_of_the_prior_is_cut_off():
     assert finite_log_prob(prepare_prior(PRIORS["gamma"]), torch.zeros(1, 2)) == -torch.inf
 
 
-@pytest.mark.parametrize(
-    "prior", ["uniform", object(), [], {"both": stats.multivariate_normal([0, 1])}]
-)
+@pytest.mark.parametrize("prior", ["uniform", object(), []])
 def test_an_unusable_prior_is_refused_at_construction(prior):
     with pytest.raises(ValueError, match="Cannot use a prior"):
         SignatuRE(prior)

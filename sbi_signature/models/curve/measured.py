@@ -19,7 +19,7 @@ from sbi_signature.models.curve.emulator import Emulator
 from sbi_signature.models.curve.spaces import Space
 from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.models.scale import Scale
-from sbi_signature.noise.blocks import Choice
+from sbi_signature.noise.blocks import Choice, Description
 from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.saving import saved
 
@@ -108,7 +108,7 @@ class MeasuredCurve:
             1, (len(self.noise.grid), -1)
         )
         for block, choice in zip(self.noise.blocks, choices, strict=True):
-            sizes, words = block.describe(choice, mean[:, block.cells], rng)
+            described = block.describe(choice, mean[:, block.cells], rng)
             steps, channels = np.divmod(block.cells.numpy(), self.noise.num_channels)
             for place, c in enumerate(np.unique(channels).tolist()):
                 # Steps that a block leaves out take the error of the next that it has.
@@ -116,8 +116,6 @@ class MeasuredCurve:
                 nearest = own[
                     np.searchsorted(self.noise.grid[own], x_o.times[0]).clip(max=len(own) - 1)
                 ]
-                form = "" if place else words
-                report[c] = ChannelNoise(
-                    {} if place else sizes, errors[:, nearest, c].numpy(), form
-                )
+                sizes, *said = Description({}) if place else described
+                report[c] = ChannelNoise(sizes, errors[:, nearest, c].numpy(), *said)
         return dict(sorted(report.items()))

@@ -18,6 +18,7 @@ NOISE_ADDED = (
     "unknown size: if the measurement has such error, say so with noise=, and otherwise check "
     "the data, the model and the prior."
 )
+NUM_NOISE_DRAWS = 300
 MORE = "spend more runs, or narrow the prior."
 
 
@@ -29,15 +30,28 @@ def find_concerns(fit: Fit, samples: Tensor, history: History) -> dict[str, str]
         concerns["misfit"] = NOISE_ADDED.format(where)
     else:
         concerns["misfit"] = MISFIT.format(_where(fit, misses)) if misses else fit.complaint()
-    if bounds := pushed_bounds(fit.setting.required_prior, samples):
-        names = label_parameters(fit.setting.store.parameter_names, samples.shape[1])
+    if bounds := _pushed(fit, samples):
         pushes = " and ".join(
-            f"{names[p]} against its {side} bound of {bound:.4g}" for p, side, bound in bounds
+            f"{name} against its {side} bound of {bound:.4g}" for name, side, bound in bounds
         )
         concerns["prior_edge"] = (
             f"The data push {pushes}: widen the prior there, unless that bound is certain."
         )
     return {key: sentence for key, sentence in concerns.items() if sentence}
+
+
+def _pushed(fit: Fit, samples: Tensor) -> list[tuple[str, str, float]]:
+    """The bounds that the data push against: of theta's prior, and of the noise's priors."""
+    names = label_parameters(fit.setting.store.parameter_names, samples.shape[1])
+    bounds = pushed_bounds(fit.setting.required_prior, samples)
+    found = [(names[p], side, bound) for p, side, bound in bounds]
+    for c, noise in fit.noise_of(samples[:NUM_NOISE_DRAWS]).items():
+        where = fit.model.format.label(c)
+        found += [
+            (f"the noise's {name} in {where}", side, bound)
+            for name, side, bound in noise.pushed
+        ]
+    return found
 
 
 def _where(fit: Fit, misses: Misses) -> str:
