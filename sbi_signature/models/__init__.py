@@ -1,1 +1,1 @@
-"""Fit ratio models to simulations."""
+"""What is fitted to the runs. A model gives the log ratio, and is what a saved file holds."""

@@ -1,1 +1,1 @@
-"""Threads, seeds, compilation and size limits: what every other part shares."""
+"""What every other part shares: threads, seeds, factorisations, files, pickles and limits."""
