@@ -22,7 +22,7 @@ QUICK := tests/test_layout.py tests/runtime tests/samplers tests/kernels/test_ke
 
 quick: .venv/.sbibm
 	$(BIN)/ruff check .
-	$(MAKE) pytest ARGS="$(QUICK)"
+	$(MAKE) pytest ARGS="$(QUICK) --ignore tests/runtime/test_threads.py"
 
 lint: .venv/.sbibm
 	$(BIN)/ruff check .
