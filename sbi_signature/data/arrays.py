@@ -14,6 +14,10 @@ EVENTS = (
     "If these are lists of event times, pass each run's counts in the same bins, as "
     "np.histogram gives them."
 )
+TOO_LARGE = (
+    "x_o holds Inf, or values beyond float32. Expected finite values: mark unknown ones with "
+    "NaN."
+)
 FLATTEN = (
     "If each step is a grid or an image, as in (N, T, H, W), make its cells the channels with "
     "x.reshape(N, T, -1), and do the same to x_o."
@@ -69,7 +73,7 @@ def to_array(value: Any, name: str, dtype: type = np.float64) -> np.ndarray:
 def as_matrix(series: np.ndarray, where: str) -> np.ndarray:
     """`(T, d)`, from that, `(T,)` or a single number."""
     if series.ndim > 2 or series.size == 0:
-        fix = EVENTS * (series.shape == (0,)) + FLATTEN * (series.ndim > 2)
+        fix = FLATTEN if series.ndim > 2 else EVENTS if series.shape == (0,) else ""
         raise ValueError(
             f"{where} has shape {series.shape}. Expected series of shape (T,) or (T, d), in "
             f"a list or in an array of shape (N, T) or (N, T, d). {fix}"
@@ -99,6 +103,31 @@ def pad_series(series: list[np.ndarray], name: str) -> np.ndarray:
             )
         padded[index, : len(one)] = one
     return padded
+
+
+def refuse_bad_stamps(
+    padded: np.ndarray, channel: int, is_observed: np.ndarray, name: str
+) -> None:
+    """`is_observed` `(N, T)` says which steps of these series have any value."""
+    stamps = padded[..., channel]
+    latest, earliest = np.fmax.accumulate(stamps, 1), np.fmin.reduce(stamps, 1)
+    # Stamps that came as float32 may have lost their spacing before they got here.
+    grain = np.spacing(np.abs(latest[:, -1]).astype(np.float32))
+    is_coarse = grain > (latest[:, -1] - earliest) / stamps.shape[1] / 2
+    is_coarse &= (np.diff(stamps) == 0).any(1) & (narrowed(stamps).dtype == np.float32)
+    faults = {
+        "are missing beside values": (np.isnan(stamps) & is_observed).any(1),
+        "run backwards": (stamps < latest).any(1),
+        "never advance": latest[:, -1] == earliest,
+        "lost their spacing in float32 (pass float64, or subtract a start time)": is_coarse,
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise ValueError(
+                f"The time stamps (channel {channel}) of {name} {fault} in series "
+                f"{name_rows(rows)}. Give every step a stamp and sort by it, or correct "
+                "time_channel."
+            )
 
 
 def name_rows(mask: np.ndarray) -> str:

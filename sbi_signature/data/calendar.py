@@ -26,18 +26,16 @@ class Calendar:
     def of(cls, series: list[Times]) -> "Calendar":
         """In the first unit that makes the times of all these runs regular."""
         series = [one[~pd.isna(one.local)] for one in series]
-        zero = 0 if series[0].is_numbers else Clock.of(series[0]).origin
-        for unit in (
-            ["numbers"] if series[0].is_numbers else ["months", "local seconds", "seconds"]
-        ):
+        is_numbers = series[0].is_numbers
+        zero = 0 if is_numbers else Clock.of(series[0]).origin
+        for unit in ["numbers"] if is_numbers else ["months", "local seconds", "seconds"]:
             counts = [np.sort(Clock(unit, zero).count(one)) for one in series]
             origin, step = float(min(one[0] for one in counts)), regular_step(counts)
             if step and not (unit == "local seconds" and step % DAY):
                 return cls(unit, origin, step, True, zero)
         spacings = np.concatenate([np.diff(one) for one in counts])
-        return cls(
-            unit, origin, float(np.median(spacings)) if spacings.any() else 1.0, False, zero
-        )
+        step = float(np.median(spacings)) if spacings.any() else 1.0
+        return cls(unit, origin, step, False, zero)
 
     @property
     def clock(self) -> Clock:

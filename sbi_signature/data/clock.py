@@ -32,20 +32,23 @@ class Clock:
     @classmethod
     def of(cls, *columns: Times) -> "Clock":
         """Months if all are monthly. Otherwise the clock on which more of the dates agree."""
-        known = [one[~pd.isna(one.local)] for one in columns]
-        known = [one[np.unique(_instants(one), return_index=True)[1]] for one in known]
-        ours, theirs = known[0], known[-1]
+        ours, theirs = _distinct(columns[0]), _distinct(columns[-1])
         like = theirs[:12] if len(theirs.local) else None
-        if all(len(one.local) > 1 and (np.diff(_months(one)) > 0).all() for one in known):
+        if _are_monthly(ours) and _are_monthly(theirs):
             return cls("months", like=like)
         origin = 0
         if (np.diff(_instants(theirs)) / np.timedelta64(1, "s") < FINEST).any():
             origin = pd.Index(theirs.local[:1]).as_unit("ns").asi8.item()
-        local, utc = (cls(unit, origin, like) for unit in ("local seconds", "seconds"))
-        agreeing = [np.isin(one.count(ours), one.count(theirs)).sum() for one in (local, utc)]
+        local, utc = cls("local seconds", origin, like), cls("seconds", origin, like)
+        if _in_other_zones(ours, theirs) and not (ours.are_days and theirs.are_days):
+            return utc
         spacings = np.diff(local.count(ours))
         is_daily = not (spacings % DAY).any() and (spacings > 0).all()
-        return local if agreeing[0] + is_daily > agreeing[1] else utc
+        lead = local.num_agreeing(ours, theirs) - utc.num_agreeing(ours, theirs)
+        return local if lead > 0 or (lead == 0 and is_daily) else utc
+
+    def num_agreeing(self, ours: Times, theirs: Times) -> int:
+        return int(np.isin(self.count(ours), self.count(theirs)).sum())
 
     @property
     def has_dates(self) -> bool:
@@ -93,11 +96,14 @@ class Clock:
                 return dates.tz_localize("UTC").tz_convert(like.form or None)
             return dates.tz_localize(like.form or None, "infer", "shift_forward")
         except (KeyError, ValueError):  # The zone has no name that pandas knows.
-            return dates + offset * (self.unit == "seconds")
+            return dates + offset if self.unit == "seconds" else dates
+
+    def times_at(self, counts: np.ndarray) -> Times:
+        return Times.of(self.as_given(counts)) or Times(counts)
 
     def in_words(self, count: float) -> str:
         if not self.has_dates:
-            return f"{'step ' * (self.unit == 'rows')}{count:g}"
+            return f"step {count:g}" if self.unit == "rows" else f"{count:g}"
         return str(self.as_given(np.array([count]))[0]).removesuffix(" 00:00:00")
 
 
@@ -130,14 +136,31 @@ def _instants(times: Times) -> np.ndarray:
     return times.local if times.utc is None else times.utc
 
 
+def _distinct(times: Times) -> Times:
+    """In order, and without the missing ones."""
+    times = times[~pd.isna(times.local)]
+    return times[np.unique(_instants(times), return_index=True)[1]]
+
+
+def _in_other_zones(ours: Times, theirs: Times) -> bool:
+    """Whether both have a zone, and their clocks mostly show other times at one instant."""
+    if ours.utc is None or theirs.utc is None or not (len(ours.utc) and len(theirs.utc)):
+        return False
+    nearest = np.searchsorted(theirs.utc, ours.utc)
+    offsets = (theirs.local - theirs.utc).take(nearest, mode="clip")
+    return bool((offsets != ours.local - ours.utc).mean() > 0.5)
+
+
+def _are_monthly(times: Times) -> bool:
+    return len(times.local) > 1 and bool((np.diff(_months(times)) > 0).all())
+
+
 def _months(times: Times) -> np.ndarray:
     """Dates count as months if all share one day of the month, or are its last."""
     if times.local.dtype.kind == "M":
         days, months = (times.local.astype(f"datetime64[{unit}]") for unit in "DM")
-        day, is_last = (
-            (days - months) / np.timedelta64(1, "D"),
-            (days + 1).astype(months.dtype) != months,
-        )
+        day = (days - months) / np.timedelta64(1, "D")
+        is_last = (days + 1).astype(months.dtype) != months
         if ((day == np.nanmax(day, initial=0)) | is_last).all():
             return (months - np.datetime64(0, "M")) / np.timedelta64(1, "M")
     return np.full(times.shape, np.nan)

@@ -29,9 +29,9 @@ def as_table(x: Any, name: str) -> Table:
     title = getattr(x, "name", None)
     title = title if isinstance(title, str) and not names else None
     columns = [one for one in columns if not _numbers_the_rows(one, columns)]
-    table = Table(tuple(columns), title=title)
+    table = Table(tuple(columns), title=title, headers=() if names else _headers(x))
     if columns and all(c.name is None and c.is_numeric and not c.is_index for c in columns):
-        return Table(array=narrowed(np.stack(table.numeric, -1)), title=title)
+        return replace(table, columns=(), array=narrowed(np.stack(table.numeric, -1)))
     return table
 
 
@@ -52,9 +52,8 @@ def as_tables(x: Any, name: str, count: int) -> tuple[list[Table], list[Any] | N
     if isinstance(x, list | tuple) or is_ragged:
         return [as_table(item, f"series {i} of {name}") for i, item in enumerate(x)], None
     if (columns := columns_of(x)) is None:
-        return [
-            Table(array=row) for row in narrowed(np.atleast_2d(to_array(x, name).T).T)
-        ], None
+        rows = np.atleast_2d(to_array(x, name).T).T  # A vector has one number for each run.
+        return [Table(array=row) for row in narrowed(rows)], None
     table = Table(tuple(columns))
     if any(len(one.shape) > 1 for one in columns):
         return _split_arrays(table, name), None
@@ -87,9 +86,24 @@ def as_trials(x_o: Any) -> list[Table]:
     table = as_table(x_o, "x_o")
     if getattr(x_o, "shape", (1,))[:1] == (0,):
         raise ValueError("x_o has no rows. If it was read from a file, check that file.")
-    return (
-        _split_arrays(table, "x_o") if any(len(c.shape) > 1 for c in table.columns) else [table]
+    _check_separator(table)
+    has_trials = any(len(one.shape) > 1 for one in table.columns)
+    return _split_arrays(table, "x_o") if has_trials else [table]
+
+
+def split_trials(
+    x_o: list[Table], width: int, min_steps: int, channels_first: bool
+) -> list[Table]:
+    """For one channel, a matrix holds trials, unless only its columns have the runs' length."""
+    given = x_o[0].array
+    if len(x_o) != 1 or given is None or given.ndim < 2:
+        return x_o
+    is_single = given.ndim == 2 and (
+        width > 1
+        or given.shape[0 if channels_first else 1] == 1
+        or given.shape[1] < min_steps <= given.shape[0]
     )
+    return x_o if is_single else [Table(array=one) for one in given]
 
 
 def columns_of(x: Any) -> list[Column] | None:
@@ -183,6 +197,26 @@ def _xarray_columns(data: Any) -> list[Column] | None:
         values = part.values if is_apart else spread.values.ravel()
         columns.append(_column(name, values, unit=part.attrs.get("units")))
     return columns
+
+
+def _check_separator(table: Table) -> None:
+    """A file that was split at commas, though it has another separator, has one header."""
+    if len(table.fields) != 1 or (table.fields[0].is_numeric and len(table.columns) == 1):
+        return
+    name = table.fields[0].name or ""
+    for separator in (one for one in ";\t|" if one in name):
+        raise ValueError(
+            f"x_o has the one column {name!r}, so its file has another separator. Read it "
+            f"with sep={separator!r}, and decimal=',' if it has decimal commas."
+        )
+
+
+def _headers(x: Any) -> tuple[str, ...]:
+    if isinstance(x, pd.DataFrame):
+        labels = x.columns.tolist()
+    else:
+        labels = x[x.dims[1]].values.tolist() if hasattr(x, "dims") and x.ndim == 2 else []
+    return () if labels == list(range(len(labels))) else tuple(map(str, labels))
 
 
 def _numbers_the_rows(column: Column, columns: list[Column]) -> bool:

@@ -113,7 +113,7 @@ def parse_times(words: np.ndarray, where: str) -> Times:
     except ValueError as error:
         raise ValueError(
             f"{where} {error}. Write dates as 2024-01-31, or parse them yourself, as with "
-            "pandas.to_datetime and its format."
+            "pandas.to_datetime and its format. Drop any row of totals or second header."
         ) from None
 
 

@@ -1,21 +1,28 @@
 """How a fit's arrays are laid out, and how any series that it is asked about becomes one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sbi_signature.data.arrays import LARGEST, as_matrix, name_rows, narrowed, pad_series
+from sbi_signature.data.arrays import (
+    LARGEST,
+    TOO_LARGE,
+    as_matrix,
+    name_rows,
+    narrowed,
+    pad_series,
+    refuse_bad_stamps,
+)
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.calendar import Calendar
-from sbi_signature.data.converting import as_tables, as_trials
-from sbi_signature.data.guessing import series_length
-from sbi_signature.data.matching import TOO_LARGE, in_order, named_channels, split_trials
+from sbi_signature.data.converting import as_tables, as_trials, split_trials
+from sbi_signature.data.dates import Times
 from sbi_signature.data.names import find, folded, match_names
 from sbi_signature.data.observation import BY_POSITION, Observation, Taken
-from sbi_signature.data.reading import read
-from sbi_signature.data.refusals import refuse_other_dates
-from sbi_signature.data.roles import STEP_NAMES, Vocabulary, marks_trials
+from sbi_signature.data.reading import in_order, named_channels, read
+from sbi_signature.data.roles import STEP_NAMES, Vocabulary, marks_trials, refuse_other_dates
+from sbi_signature.data.sides import series_length
 from sbi_signature.data.table import Table
 from sbi_signature.runtime.saving import saved
 
@@ -53,131 +60,83 @@ class SeriesFormat:
             del names[self.time_channel]
         return names
 
-    def label(self, channel: int) -> str:
-        return (
-            f"channel {self.channel_names[channel]!r}" if self.names else f"channel {channel}"
-        )
+    @property
+    def min_steps(self) -> int:
+        return 1 if self.is_single else 2
 
-    def vocabulary(self, table: Table) -> tuple[Table, Vocabulary]:
+    def label(self, channel: int) -> str:
+        return f"channel {self.channel_names[channel] if self.names else int(channel)!r}"
+
+    def vocabulary(self, table: Table) -> Vocabulary:
         """For a whole table, each of whose columns is a channel unless it has another role."""
-        table, given = Vocabulary().named(table, "x"), self.columns or {}
-        levels = [one for one in table.columns if one.is_index]
-        is_long = len(levels) > 1 or any(map(marks_trials, table.columns))
-        steps = [c.name for c in table.columns if folded(c.name) in STEP_NAMES]
-        steps += [one.name for one in levels[-1:] if len(levels) > 1 and not marks_trials(one)]
-        is_stepped = is_long or (self.calendar and self.calendar.unit == "numbers")
-        time = given.get("time") or [
-            n for n in steps if is_stepped and not find(n, self.names or ())
-        ]
+        given = self.columns or {}
+        time = given.get("time") or self._step_columns(table)
         words = Vocabulary(
-            time=tuple(filter(None, time)),
-            series=given.get("series", ()),
-            trial=given.get("trial", ()),
+            time=time, series=given.get("series", ()), trial=given.get("trial", ())
         )
         roles, length = words.roles_of(table, "x"), series_length(table)
-        fields = [c for c in roles.unused(table) if not c.is_index and c.kind != "times"]
-        fields += [
-            c
-            for c in roles.trial
-            if c.name in (self.names or ()) or not roles.time and not given.get("trial")
+        # Without a time there are no trials, whatever a column is called.
+        has_trials = roles.time or words.trial
+        free = [one for one in roles.trial if one.name in (self.names or ()) or not has_trials]
+        free += [one for one in roles.unused(table) if one.kind != "times"]
+        values = [
+            c for c in table.fields if c in free and find(c.name, given.get("values", [c.name]))
         ]
-        fields = [
-            c
-            for c in table.fields
-            if c in fields and find(c.name, given.get("values", [c.name]))
-        ]
-        return table, Vocabulary(
-            time=words.time,
-            series=words.series,
-            trial=words.trial,
-            quantities=tuple(str(c.name) for c in fields if c.shape == (length,)),
+        return replace(
+            words,
+            quantities=tuple(str(one.name) for one in values if one.shape == (length,)),
             constants={
-                str(c.name): int(np.prod(c.shape)) for c in fields if c.shape != (length,)
+                str(c.name): int(np.prod(c.shape)) for c in values if c.shape != (length,)
             },
         )
 
-    def read_whole(self, table: Table, where: str, is_run: bool) -> tuple[list[Taken], Any]:
+    def read_whole(
+        self, table: Table, where: str, is_run: bool
+    ) -> tuple[list[Taken], tuple[str, ...] | None]:
         """Each trial of a table with its rows at their steps, and the names of its channels."""
         if table.array is not None:
-            values = as_matrix(table.array.T if self.channels_first else table.array, where)
+            values = self._as_matrix(table.array, where)
             return [Taken(values, np.isnan(values).any(0))], None
-        named, words = self.vocabulary(table)
+        named = Vocabulary().named(table, where)
+        words = self.vocabulary(named)
         roles = words.roles_of(named, where)
-        given, calendar = roles.times(where), self.calendar
         refuse_other_dates(named, roles, words, where)
-        if given is None or (calendar is None and self.time_channel is not None):
-            calendar = None
-        elif calendar is None and not (calendar := Calendar.of([given])).is_regular:
-            raise ValueError(
-                f"{where} has uneven times, but the simulations have plain steps. Give them "
-                "times too, or resample it to their steps."
-            )
+        calendar = self._calendar_for(roles.times(where), where)
         found = read([named], words, calendar.clock if calendar else BY_POSITION, where, is_run)
         if repeated := [c for c, one in enumerate(found.channels) if one.repeat]:
             rows = np.isin(np.arange(named.num_rows), found.rows[..., repeated])
             raise ValueError(
                 f"{where} repeats a time in row(s) {name_rows(rows)}. Give each row a time of "
-                "its own: add the time zone if clocks change, a column 'run' for several "
-                "runs, and columns={'series': ...} for labels."
+                "its own: add the time zone if clocks change, a column 'run' for several runs, "
+                "and columns={'series': ...} for labels."
             )
-        order = in_order(found.channels, [str(one.name) for one in named.fields])
-        names = [named_channels(found.channels, order)[c].name for c in order]
-        if not order:
+        if not found.channels:
             raise ValueError(f"{where} has no column of values.")
+        found = found.select(in_order(found.channels, [str(c.name) for c in named.fields]))
+        names = [one.name for one in named_channels(found.channels)]
         if table.is_named and self.names:
-            order = [order[i] for i in match_names(names, self.names, where, "channel")]
-        is_invalid = (np.isnan(found.values) & (found.rows >= 0)).any(1)[:, order]
-        trials = found.values[..., order]
-        placed = [
-            calendar.place(one, found.times, where) if calendar else one for one in trials
+            found = found.select(match_names(names, self.names, where, "channel"))
+        is_invalid = (np.isnan(found.values) & (found.rows >= 0)).any(1)
+        trials = [
+            calendar.place(x, found.times, where) if calendar else x for x in found.values
         ]
-        return list(map(Taken, map(narrowed, placed), is_invalid)), tuple(
-            names
-        ) if table.is_named else None
+        taken = list(map(Taken, map(narrowed, trials), is_invalid))
+        return taken, tuple(names) if table.is_named else None
 
     def read_observations(self, x_o: Any, num_channels: int, min_steps: int = 2) -> np.ndarray:
         """Return series `(n, T, d)`, adding the axes that `x_o` leaves out."""
-        given, arranged = as_trials(x_o), []
-        if self.is_single and given[0].array is not None and not given[0].size % num_channels:
-            arranged, given = [*given[0].array.reshape(-1, 1, num_channels)], []
-        for one in (
-            split_trials(given, num_channels, min_steps, self.channels_first) if given else ()
-        ):
-            if self.layout and not self._is_laid_out(one, num_channels):
-                arranged += self.layout.arrange(one)
-            else:
-                arranged += [trial.values for trial in self.read_whole(one, "x_o", False)[0]]
-        padded = pad_series(arranged, "x_o")
-        shape = (
-            given[0].array.shape
-            if len(given) == 1 and given[0].array is not None
-            else padded.shape
-        )
-        if (np.abs(padded) > LARGEST).any():
-            raise ValueError(TOO_LARGE)
-        if padded.shape[2] != num_channels:
-            axes = f"{num_channels}, T" if self.channels_first else f"T, {num_channels}"
-            raise ValueError(
-                f"x_o of shape {shape} has {padded.shape[2]} channel(s), but the simulations "
-                f"have {num_channels}. Pass ({axes}), or (n, {axes}) for n independent trials."
-            )
-        if (self.observed_steps(padded).sum(1) < 2 - self.is_single).any():
-            raise ValueError(
-                f"x_o of shape {shape} holds a series with fewer than {2 - self.is_single} "
-                "observed steps. Pass the whole series, shaped like one simulation."
-            )
+        given = as_trials(x_o)
+        array = given[0].array if len(given) == 1 else None
+        if self.is_single and array is not None and not array.size % num_channels:
+            series = list(array.reshape(-1, 1, num_channels))
+        else:
+            trials = split_trials(given, num_channels, min_steps, self.channels_first)
+            series = [one for trial in trials for one in self._arranged(trial, num_channels)]
+        padded = pad_series(series, "x_o")
+        self._check_values(padded, padded.shape if array is None else array.shape, num_channels)
         self.check_stamps(padded, "x_o")
         self._check_fixed_times(padded)
         return narrowed(padded)
-
-    def _is_laid_out(self, table: Table, num_channels: int) -> bool:
-        """Whether it is a plain array, and not like one that the observation selects from."""
-        if table.array is None or self.layout is None:
-            return False
-        if table.array.shape == (self.layout.num_rows,):
-            return False
-        width = as_matrix(table.array.T if self.channels_first else table.array, "x_o").shape[1]
-        return width == num_channels or width not in map(len, self.layout.vocabulary.orders)
 
     def to_batch(self, padded: np.ndarray) -> SeriesBatch:
         """Separate time from values. Without stamps, one step is one unit of time."""
@@ -211,27 +170,62 @@ class SeriesFormat:
         return seen.any(-1)
 
     def check_stamps(self, padded: np.ndarray, name: str) -> None:
-        if self.time_channel is None:
-            return
-        stamps, observed = padded[..., self.time_channel], self.observed_steps(padded)
-        latest, earliest = np.fmax.accumulate(stamps, 1), np.fmin.reduce(stamps, 1)
-        # Stamps that came as float32 may have lost their spacing before they got here.
-        grain = np.spacing(np.abs(latest[:, -1]).astype(np.float32))
-        is_coarse = grain > (latest[:, -1] - earliest) / stamps.shape[1] / 2
-        is_coarse &= (np.diff(stamps) == 0).any(1) & (narrowed(stamps).dtype == np.float32)
-        faults = {
-            "are missing beside values": (np.isnan(stamps) & observed).any(1),
-            "run backwards": (stamps < latest).any(1),
-            "never advance": latest[:, -1] == earliest,
-            "lost their spacing in float32 (pass float64, or subtract a start time)": is_coarse,
-        }
-        for fault, rows in faults.items():
-            if rows.any():
-                raise ValueError(
-                    f"The time stamps (channel {self.time_channel}) of {name} {fault} in "
-                    f"series {name_rows(rows)}. Give every step a stamp and sort by it, or "
-                    "correct time_channel."
-                )
+        if self.time_channel is not None:
+            is_observed = self.observed_steps(padded)
+            refuse_bad_stamps(padded, self.time_channel, is_observed, name)
+
+    def _as_matrix(self, array: np.ndarray, where: str) -> np.ndarray:
+        return as_matrix(array.T if self.channels_first else array, where)
+
+    def _step_columns(self, table: Table) -> tuple[str, ...]:
+        """Numbers are time only in a long table, or if those of the runs were."""
+        levels = [one for one in table.columns if one.is_index]
+        is_long = len(levels) > 1 or any(map(marks_trials, table.columns))
+        if not (is_long or (self.calendar and self.calendar.unit == "numbers")):
+            return ()
+        steps = [one for one in table.columns if folded(one.name) in STEP_NAMES]
+        if len(levels) > 1 and not marks_trials(levels[-1]):
+            steps.append(levels[-1])
+        return tuple(c.name for c in steps if c.name and not find(c.name, self.names or ()))
+
+    def _calendar_for(self, times: Times | None, where: str) -> Calendar | None:
+        """That of the runs. If they have plain steps, a table's own must be regular."""
+        if times is None:
+            return None
+        if self.calendar or self.time_channel is not None:
+            return self.calendar
+        if not (calendar := Calendar.of([times])).is_regular:
+            raise ValueError(
+                f"{where} has uneven times, but the simulations have plain steps. Give them "
+                "times too, or resample it to their steps."
+            )
+        return calendar
+
+    def _arranged(self, table: Table, num_channels: int) -> list[np.ndarray]:
+        """The layout arranges a table, and a plain array that is shaped like its own table."""
+        layout, array = self.layout, table.array
+        if layout and array is not None and array.shape != (layout.num_rows,):
+            width = self._as_matrix(array, "x_o").shape[1]
+            if width == num_channels or width not in map(len, layout.vocabulary.orders):
+                layout = None
+        if layout:
+            return layout.arrange(table)
+        return [trial.values for trial in self.read_whole(table, "x_o", is_run=False)[0]]
+
+    def _check_values(self, padded: np.ndarray, shape: tuple[int, ...], width: int) -> None:
+        if (np.abs(padded) > LARGEST).any():
+            raise ValueError(TOO_LARGE)
+        if padded.shape[2] != width:
+            axes = f"{width}, T" if self.channels_first else f"T, {width}"
+            raise ValueError(
+                f"x_o of shape {shape} has {padded.shape[2]} channel(s), but the simulations "
+                f"have {width}. Pass ({axes}), or (n, {axes}) for n independent trials."
+            )
+        if (self.observed_steps(padded).sum(1) < self.min_steps).any():
+            raise ValueError(
+                f"x_o of shape {shape} holds a series with fewer than {self.min_steps} "
+                "observed steps. Pass the whole series, shaped like one simulation."
+            )
 
     def _check_fixed_times(self, padded: np.ndarray) -> None:
         if self.fixed_times is None:

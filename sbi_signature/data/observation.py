@@ -1,6 +1,7 @@
 """The measured values with their names and times, and one operation: take them from a run."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ from sbi_signature.data.table import Table
 from sbi_signature.runtime.saving import saved
 
 BY_POSITION = Clock("rows")
+STAMPS_END_PERIODS = (
+    " A plain stamp ends its period: if yours start theirs, give x_o periods, as to_period "
+    "does."
+)
 
 
 class Taken(NamedTuple):
@@ -73,6 +78,11 @@ class Observation:
     def is_measured(self) -> np.ndarray:
         return self.rows >= 0
 
+    @property
+    def wanted(self) -> np.ndarray:
+        """`(T,)` where a run is read: at these times, or at these steps."""
+        return self.times if self.positions is None else self.positions
+
     def read_run(self, run: Table, where: str) -> Labelled:
         clock = self.clock if self.positions is None else BY_POSITION
         return read([run], self.vocabulary, clock, where, is_run=True)
@@ -87,38 +97,28 @@ class Observation:
         if self.num_rows and run.array is not None:
             return self._take_vector(run.array, where)
         labelled = self.read_run(run, where)
-        count = (
-            self._steps_with_values(run, labelled, where) if is_padded else len(labelled.times)
-        )
-        wanted = self.times if self.positions is None else self.positions
-        measured = np.asarray(self.is_measured.any(0))
+        count = len(labelled.times)
+        if is_padded:
+            count = self._steps_with_values(run, labelled, where)
         values = np.full(self.values.shape[1:], np.nan)
         is_invalid, errors = np.zeros(len(self.channels), bool), np.zeros(len(self.channels))
         num_after, is_rough, lookups = 0, False, dict[bytes, Lookup]()
-        for c, channel in enumerate(self.channels):
-            steps = np.flatnonzero(measured[:, c])
+        for c, (channel, steps) in enumerate(zip(self.channels, self._steps, strict=True)):
             if not is_strict and channel.key not in labelled.places:
                 continue
             times, series = self._series(labelled, channel, count, where)
             if channel.entry is not None:
                 values[steps, c], is_invalid[c] = series[0], not np.isfinite(series[0])
                 continue
-            if self.periods is not None and (way := self.periods.ways[c]):
-                bounds = self.periods.bounds[:, steps, c]
-                found = over_periods(times, series, bounds, self.periods.closed, way)
-            else:
-                if (key := times.tobytes()) not in lookups:
-                    lookups[key] = Lookup.of(times, wanted)
-                lookup = Lookup(*(part[steps] for part in lookups[key]))
-                found = at_times(times, series, wanted[steps], lookup, may_interpolate=True)
+            found = self._sample(c, times, series, lookups)
             if is_strict:
-                found = _as_measured(found, series, wanted[steps], channel, where)
+                self._check_span(c, found, where)
+                _hold_last_value(found, series)
             values[steps, c], is_invalid[c] = found.values, found.is_invalid.any()
             errors[c], is_rough = found.error, is_rough or found.is_rough
             num_after += int(found.is_after.sum())
-        return Taken(
-            values, is_invalid, num_after, count < len(labelled.times), errors, is_rough
-        )
+        was_padded = count < len(labelled.times)
+        return Taken(values, is_invalid, num_after, was_padded, errors, is_rough)
 
     def arrange(self, other: Table) -> list[np.ndarray]:
         """Each trial of another observation, as a fit's array."""
@@ -138,16 +138,14 @@ class Observation:
             )
         values = np.full((len(labelled.values), *self.values.shape[1:]), np.nan)
         lookup = Lookup.of(labelled.times, wanted)
-        for c, channel in enumerate(self.channels):
+        for c, (channel, steps) in enumerate(zip(self.channels, self._steps, strict=True)):
             places = self._places(labelled, channel, "x_o")
-            steps = np.flatnonzero(self.is_measured[..., c].any(0))
             if channel.entry is not None:
                 values[:, steps, c] = labelled.values[:, :1, places[0]]
             elif channel.repeat < len(places):
                 steps = steps[lookup.is_exact[steps]]
-                values[:, steps, c] = labelled.values[
-                    :, lookup.rows[steps], places[channel.repeat]
-                ]
+                series = labelled.values[..., places[channel.repeat]]
+                values[:, steps, c] = series[:, lookup.rows[steps]]
         return list(self.stamped(values))
 
     def stamped(self, values: np.ndarray) -> np.ndarray:
@@ -155,6 +153,39 @@ class Observation:
         if self.stamp_place is None or self.stamps is None:
             return values
         return np.insert(values, self.stamp_place, self.stamps, -1)
+
+    @cached_property
+    def _steps(self) -> list[np.ndarray]:
+        """For each channel, those at which any trial has a value."""
+        return [np.flatnonzero(one.any(1)) for one in self.is_measured.T]
+
+    def _sample(
+        self, c: int, times: np.ndarray, series: np.ndarray, lookups: dict[bytes, Lookup]
+    ) -> Sampled:
+        """A run's series as channel c measured it. Most channels share one of the `lookups`."""
+        steps, periods = self._steps[c], self.periods
+        if periods is not None and (way := periods.ways[c]):
+            return over_periods(times, series, periods.bounds[:, steps, c], periods.closed, way)
+        if (key := times.tobytes()) not in lookups:
+            lookups[key] = Lookup.of(times, self.wanted)
+        lookup = Lookup(*(part[steps] for part in lookups[key]))
+        return at_times(times, series, self.wanted[steps], lookup)
+
+    def _check_span(self, c: int, found: Sampled, where: str) -> None:
+        """Refuse a run that cannot give what was measured, however long it lasts."""
+        name = self.channels[c].name
+        if found.is_before.any():
+            hint = STAMPS_END_PERIODS if self.periods and self.periods.closed == "right" else ""
+            raise ValueError(
+                f"x_o starts before {where} does, in {name!r}. Use the same origin and unit of "
+                f"time, crop x_o, or simulate its whole span.{hint}"
+            )
+        is_steady = np.isinf(self.wanted[self._steps[c]])
+        if is_steady.any() and np.array_equal(is_steady, found.is_after):
+            raise ValueError(
+                f"x_o has a steady state of {name!r}, at the time inf, and {where} has none. "
+                "Have the simulator return a row with that time."
+            )
 
     def _shares_time(self, given: Times) -> bool:
         """Where the runs state no time, an observation at other times goes by position too."""
@@ -186,15 +217,15 @@ class Observation:
     def _steps_with_values(self, run: Table, labelled: Labelled, where: str) -> int:
         """Up to the last in which any column has one, measured or not."""
         table = self.vocabulary.named(run, where)
-        keys = [table.get(name) for name in (*self.vocabulary.time, *self.vocabulary.series)]
-        columns = [c for c in table.fields if c.is_numeric and c.shape == (table.num_rows,)]
-        numbers = [one.numbers(where) for one in columns if one not in keys]
-        blank = np.asarray(np.isnan(numbers).all(0))
-        has_value = ~np.isnan(labelled.values[0])
-        if np.ndim(blank):
-            has_value |= (labelled.rows[0] >= 0) & ~blank[
-                labelled.rows[0].clip(max=len(blank) - 1)
-            ]
+        keys = table.pick((*self.vocabulary.time, *self.vocabulary.series))
+        is_filled = np.zeros(table.num_rows, bool)
+        for one in table.fields:
+            if one.is_numeric and one.shape == is_filled.shape and one not in keys:
+                is_filled |= ~np.isnan(one.numbers(where))
+        rows = labelled.rows[0]
+        has_value = ~np.isnan(labelled.values[0]) | (rows >= 0) & is_filled.take(
+            rows, mode="clip"
+        )
         return len(has_value) - int(has_value.any(1)[::-1].argmax())
 
     def _take_vector(self, vector: np.ndarray, where: str) -> Taken:
@@ -208,24 +239,10 @@ class Observation:
         return Taken(values, ((rows >= 0) & ~np.isfinite(values)).any(0))
 
 
-def _as_measured(
-    found: Sampled, series: np.ndarray, wanted: np.ndarray, channel: Channel, where: str
-) -> Sampled:
-    """Refuse a run that cannot give what was measured, however long it lasts."""
-    if found.is_before.any():
-        raise ValueError(
-            f"x_o starts before {where} does, in {channel.name!r}. Use the same origin and "
-            "unit of time, crop x_o, or simulate its whole span."
-        )
-    if np.isinf(wanted[-1]) and found.is_after[-1] and found.is_after.sum() == 1:
-        raise ValueError(
-            f"x_o has a steady state of {channel.name!r}, at the time inf, and {where} has "
-            "none. Have the simulator return a row with that time."
-        )
+def _hold_last_value(found: Sampled, series: np.ndarray) -> None:
+    """A series needs two values, even if it ends before them. Its length still shows that."""
     if found.is_after.any() and (~found.is_after).sum() < 2:
-        # A series needs two values. Its length still shows that it had ended.
         found.values[:2], found.is_invalid[:2] = series[-1], not np.isfinite(series[-1])
-    return found
 
 
 def refuse_other_unit(what: str, ours: str | None, theirs: str | None, where: str) -> None:

@@ -1,6 +1,6 @@
 """Read a table into one labelled, masked array. Every row with a value has a cell in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,8 @@ from sbi_signature.data.names import find
 from sbi_signature.data.roles import Roles, Vocabulary
 from sbi_signature.data.table import Column, Table
 from sbi_signature.runtime.saving import saved
+
+Key = tuple[str, tuple[str, ...], int | None]
 
 
 @saved("Channel")
@@ -33,7 +35,7 @@ class Channel(NamedTuple):
     entry: int | None = None
 
     @property
-    def key(self) -> tuple[str, tuple[str, ...], int | None]:
+    def key(self) -> Key:
         """What the repeats of a series share, in any table."""
         return self.quantity, self.labels, self.entry
 
@@ -45,23 +47,37 @@ class Labelled:
     Attributes:
         values: `(n, T, d)`, NaN where there is none.
         rows: `(n, T, d)` the row of the table that each cell has, or -1.
+        is_stated: `(T, d)` whether a channel has a row at that time, if only with a gap.
         times: `(T,)` rising, on the clock that it was read by.
         units: By quantity, where the table states one.
     """
 
     values: np.ndarray
     rows: np.ndarray
+    is_stated: np.ndarray
     times: np.ndarray
     channels: tuple[Channel, ...]
     units: dict[str, str]
 
     @cached_property
-    def places(self) -> dict[tuple[str, tuple[str, ...], int | None], list[int]]:
+    def places(self) -> dict[Key, list[int]]:
         """The channels that hold each series, one for each repeat."""
-        found: dict[tuple[str, tuple[str, ...], int | None], list[int]] = {}
+        found: dict[Key, list[int]] = {}
         for place, channel in enumerate(self.channels):
             found.setdefault(channel.key, []).append(place)
         return found
+
+    @cached_property
+    def is_series(self) -> np.ndarray:
+        return np.array([one.entry is None for one in self.channels], bool)
+
+    def select(self, places: list[int]) -> "Labelled":
+        """Only these channels."""
+        values, rows, is_stated = (
+            a[..., places] for a in (self.values, self.rows, self.is_stated)
+        )
+        channels = tuple(self.channels[c] for c in places)
+        return Labelled(values, rows, is_stated, self.times, channels, self.units)
 
 
 class _Cells(NamedTuple):
@@ -72,6 +88,9 @@ class _Cells(NamedTuple):
     values: np.ndarray
     rows: np.ndarray
 
+    def subset(self, chosen: np.ndarray) -> "_Cells":
+        return _Cells(*(part[chosen] for part in self))
+
 
 def read(
     tables: Sequence[Table], vocabulary: Vocabulary, clock: Clock, where: str, is_run: bool
@@ -81,43 +100,99 @@ def read(
     In a run NaN is a value, which may fail it. In an observation it is a gap, with no cell.
     """
     cells: dict[Channel, list[_Cells]] = {}
-    every, units, num_trials = [], {}, 0
+    units, num_trials = {}, 0
     for table in tables:
         table = vocabulary.named(table, where)
         roles = vocabulary.roles_of(table, where)
-        values = {name: one.numbers(where) for name, one in roles.values.items()}
-        count = _common_length(roles, where) if values else table.num_rows
-        has_value = ~np.isnan([np.full(count, np.nan), *values.values()]).all(axis=0)
-        has_value = np.asarray(has_value)
-        trials = _trials(() if is_run else roles.trial, has_value, where) + num_trials
-        labels, owners = _groups(roles.labels, count, vocabulary)
-        times = _times(roles, clock, owners + len(labels) * trials, has_value, where)
-        every.append(times[~np.isnan(times)] if values else np.zeros(0))
-        for group, words in enumerate(labels if values else ()):
-            own = np.flatnonzero((owners == group) & ~np.isnan(times) & (trials >= num_trials))
-            for name, column in values.items():
-                rows = own if is_run else own[~np.isnan(column[own])]
-                key = (name, words) if roles.variable is None else (words[-1], words[:-1])
-                found = _Cells(trials[rows], times[rows], column[rows], rows)
-                cells.setdefault(Channel("", *key), []).append(found)
-                units[key[0]] = roles.values[name].unit
-        for name, one in roles.constants.items():
-            units[name] = one.unit
-            for entry, found in enumerate(_entries(one, vocabulary.constants[name], trials)):
-                cells.setdefault(Channel("", name, entry=entry), []).append(found)
-        num_trials = int(trials.max(initial=num_trials)) + 1
-    times = np.unique(np.concatenate(every))
-    return _filled(cells, times if len(times) else np.zeros(1), num_trials, units)
+        has_value = _rows_with_values(table, roles, where)
+        trials = _trials(() if is_run else roles.trial, has_value, where)
+        found = [
+            *_series(roles, vocabulary, clock, trials, has_value, where),
+            *_constants(roles, vocabulary, trials),
+        ]
+        for channel, column, own in found:
+            cells.setdefault(channel, []).append(own._replace(trials=own.trials + num_trials))
+            units[channel.quantity] = column.unit
+        num_trials += int(trials.max(initial=0)) + 1
+    return _filled(cells, num_trials, units, is_run)
 
 
-def _common_length(roles: Roles, where: str) -> int:
+def in_order(channels: tuple[Channel, ...], columns: list[str]) -> list[int]:
+    """By their labels and then as the run has them, with the values that are no series last."""
+    places = {name: place for place, name in enumerate(columns)}
+
+    def key(c: int) -> tuple[object, ...]:
+        _, quantity, labels, repeat, entry = channels[c]
+        return entry is not None, labels, places.get(quantity, 0), quantity, entry or 0, repeat
+
+    return sorted(range(len(channels)), key=key)
+
+
+def named_channels(
+    channels: tuple[Channel, ...], shown: list[int] | None = None
+) -> list[Channel]:
+    """Each by its labels, and by its quantity unless that is the only one of those `shown`."""
+    chosen = channels if shown is None else [channels[c] for c in shown]
+    quantities = {one.quantity for one in chosen if one.entry is None}
+    vectors = {one.quantity for one in channels if one.entry}
+    named = []
+    for one in channels:
+        labels_suffice = one.labels and quantities == {one.quantity}
+        name = " / ".join(one.labels if labels_suffice else (*one.labels, one.quantity))
+        if one.quantity in vectors:
+            name += f"[{one.entry}]"
+        if one.repeat:
+            name += f" ({one.repeat + 1})"
+        named.append(one._replace(name=name))
+    return named
+
+
+def _series(
+    roles: Roles,
+    vocabulary: Vocabulary,
+    clock: Clock,
+    trials: np.ndarray,
+    has_value: np.ndarray,
+    where: str,
+) -> Iterator[tuple[Channel, Column, _Cells]]:
+    """One for each column of values and each combination of labels."""
+    if not roles.values:
+        return
+    labels, groups = _groups(roles.labels, len(trials), vocabulary)
+    series = trials if vocabulary.counts_rows else groups + len(labels) * trials
+    times = _times(roles, clock, series, has_value, where)
+    is_placed = ~np.isnan(times) & (trials >= 0)
+    for name, column in roles.values.items():
+        values = column.numbers(where)
+        for group, words in enumerate(labels):
+            rows = np.flatnonzero((groups == group) & is_placed)
+            key = (name, words) if roles.variable is None else (words[-1], words[:-1])
+            yield (
+                Channel("", *key),
+                column,
+                _Cells(trials[rows], times[rows], values[rows], rows),
+            )
+
+
+def _constants(
+    roles: Roles, vocabulary: Vocabulary, trials: np.ndarray
+) -> Iterator[tuple[Channel, Column, _Cells]]:
+    for name, column in roles.constants.items():
+        for entry, cells in enumerate(_entries(column, vocabulary.constants[name], trials)):
+            yield Channel("", name, entry=entry), column, cells
+
+
+def _rows_with_values(table: Table, roles: Roles, where: str) -> np.ndarray:
+    if not roles.values:
+        return np.zeros(table.num_rows, bool)
     columns = [*roles.time, *roles.labels, *roles.values.values()]
-    if len(shapes := {one.shape for one in columns}) > 1 or len(columns[0].shape) != 1:
+    if len(shapes := {one.shape for one in columns}) > 1:
         raise ValueError(
             f"The columns {[one.name for one in columns][:8]} of {where} have the shapes "
             f"{sorted(shapes)}. Expected all of shape (T,): give each channel a column."
         )
-    return columns[0].shape[0]
+    is_gap = [np.isnan(one.numbers(where)) for one in roles.values.values()]
+    return ~np.logical_and.reduce(is_gap)
 
 
 def _groups(
@@ -195,27 +270,37 @@ def _entries(column: Column, size: int, trials: np.ndarray) -> list[_Cells]:
 
 
 def _filled(
-    cells: dict[Channel, list[_Cells]], grid: np.ndarray, num_trials: int, units: dict[str, str]
+    cells: dict[Channel, list[_Cells]], num_trials: int, units: dict[str, str], is_run: bool
 ) -> Labelled:
     """A series that has k values at one time becomes k channels."""
-    channels, parts = [], []
-    for channel, found in cells.items():
-        trials, times, values, rows = map(np.concatenate, zip(*found, strict=True))
-        places = trials * len(grid) + np.searchsorted(grid, times)
-        repeats = np.zeros(len(places), int)
-        if (np.diff(places) <= 0).any():
-            order = np.lexsort([_scrambled(values), places])
-            places, values, rows = places[order], values[order], rows[order]
-            repeats = np.arange(len(places)) - np.searchsorted(places, places)
-        for repeat in range(repeats.max(initial=0) + 1):
-            channels.append(channel._replace(repeat=repeat))
-            parts.append([one[repeats == repeat] for one in (places, values, rows)])
-    shape = num_trials * len(grid), len(channels)
+    joined = {
+        c: _Cells(*map(np.concatenate, zip(*own, strict=True))) for c, own in cells.items()
+    }
+    stated = [own.times for channel, own in joined.items() if channel.entry is None]
+    grid = np.unique(np.concatenate(stated)) if any(map(len, stated)) else np.zeros(1)
+    parts: dict[Channel, _Cells] = {}
+    for channel, own in joined.items():
+        kept = own if is_run else own.subset(~np.isnan(own.values))
+        for repeat, part in enumerate(_dealt(kept, grid)):
+            parts[channel._replace(repeat=repeat)] = part
+    shape = num_trials, len(grid), len(parts)
     values, rows = np.full(shape, np.nan), np.full(shape, -1)
-    for c, (places, own_values, own_rows) in enumerate(parts):
-        values[places, c], rows[places, c] = own_values, own_rows
-    values, rows = (one.reshape(num_trials, len(grid), len(channels)) for one in (values, rows))
-    return Labelled(values, rows, grid, tuple(channels), units)
+    is_stated = np.zeros(shape[1:], bool)
+    for c, (channel, part) in enumerate(parts.items()):
+        places = part.trials, np.searchsorted(grid, part.times), c
+        values[places], rows[places] = part.values, part.rows
+        is_stated[np.searchsorted(grid, joined[channel._replace(repeat=0)].times), c] = True
+    return Labelled(values, rows, is_stated, grid, tuple(parts), units)
+
+
+def _dealt(cells: _Cells, grid: np.ndarray) -> list[_Cells]:
+    """The first value at each time of each trial, then the second, and so on."""
+    places = cells.trials * len(grid) + np.searchsorted(grid, cells.times)
+    if (np.diff(places) > 0).all():
+        return [cells]
+    order = np.lexsort([_scrambled(cells.values), places])
+    repeats = np.arange(len(order)) - np.searchsorted(places[order], places[order])
+    return [cells.subset(order[repeats == repeat]) for repeat in range(repeats.max() + 1)]
 
 
 def _scrambled(values: np.ndarray) -> np.ndarray:

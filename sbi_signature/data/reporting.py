@@ -14,11 +14,16 @@ def matched_in_words(match: Match) -> str:
     observation = match.observation
     names = [channel.name for channel in observation.channels]
     channels = listed(names) if match.is_named else f"{len(names)} channel(s)"
-    trials = f" in {len(observation.values)} trials" * (len(observation.values) > 1)
-    span = f", from {span_of(observation)}" * (len(observation.times) > 1)
-    said = [f"Used {observation.is_measured.sum()} values of {channels}{trials}{span}."]
-    said += [f"Left out of x_o: {listed(match.left_out)}."] * bool(match.left_out)
-    said += [f"Empty in x_o: {listed(match.empty)}."] * bool(match.empty)
+    used = f"Used {observation.is_measured.sum()} values of {channels}"
+    if len(observation.values) > 1:
+        used += f" in {len(observation.values)} trials"
+    if len(observation.times) > 1:
+        used += f", from {span_of(observation)}"
+    said = [f"{used}."]
+    if match.left_out:
+        said.append(f"Left out of x_o: {listed(match.left_out)}.")
+    if match.empty:
+        said.append(f"Empty in x_o: {listed(match.empty)}.")
     if match.is_named:
         roles = "; ".join(f"{role} {listed(names)}" for role, names in match.roles.items())
         said.append(f"Columns of x_o: {roles}.")
@@ -32,18 +37,18 @@ def span_of(observation: Observation) -> str:
 
 def _first_periods(observation: Observation) -> list[str]:
     """So that a user whose stamps start their periods can see it."""
-    periods, said = observation.periods, dict[str, str]()
-    for c, way in enumerate(periods.ways if periods else ()):
-        if periods and way in ("sum", "mean"):
+    if (periods := observation.periods) is None:
+        return []
+    starts = "from" if periods.closed in ("left", "both") else "after"
+    ends = "up to and including" if periods.closed in ("right", "both") else "before"
+    names: dict[str, str] = {}
+    for c, way in enumerate(periods.ways):
+        if way in ("sum", "mean"):
             first = observation.is_measured[..., c].any(0).argmax()
             start, end = map(observation.clock.in_words, periods.bounds[:, first, c])
-            starts = "from" if periods.closed in ("left", "both") else "after"
-            ends = "up to and including" if periods.closed in ("right", "both") else "before"
             period = f"the {way} of a run's steps {starts} {start} and {ends} {end}"
-            said.setdefault(
-                period, f"The first value of {observation.channels[c].name!r} is {period}."
-            )
-    return list(said.values())[:3]
+            names.setdefault(period, observation.channels[c].name)
+    return [f"The first value of {name!r} is {period}." for period, name in names.items()][:3]
 
 
 def warnings_about(

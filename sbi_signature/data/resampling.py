@@ -44,6 +44,10 @@ class Lookup(NamedTuple):
     is_before: np.ndarray
     is_after: np.ndarray
 
+    @property
+    def is_between(self) -> np.ndarray:
+        return ~(self.is_exact | self.is_before | self.is_after)
+
     @classmethod
     def of(cls, times: np.ndarray, wanted: np.ndarray) -> "Lookup":
         ordinary = times[: max(np.isfinite(times).sum(), 1)]  # A steady state comes last.
@@ -60,16 +64,12 @@ class Lookup(NamedTuple):
 
 
 def at_times(
-    times: np.ndarray,
-    series: np.ndarray,
-    wanted: np.ndarray,
-    lookup: Lookup,
-    may_interpolate: bool,
+    times: np.ndarray, series: np.ndarray, wanted: np.ndarray, lookup: Lookup
 ) -> Sampled:
     values = np.where(lookup.is_exact, series[lookup.rows.clip(max=len(times) - 1)], np.nan)
     sampled = Sampled(values, lookup.is_exact & ~np.isfinite(values), *lookup[2:])
-    between = ~(lookup.is_exact | lookup.is_before | lookup.is_after)
-    if not (may_interpolate and between.any()):
+    between = lookup.is_between
+    if not between.any():
         return sampled
     known = np.isfinite(series) & np.isfinite(times)
     sides = (lookup.rows[:, None] + [-1, 0]).clip(0, np.isfinite(times).sum() - 1)
@@ -93,17 +93,16 @@ def _interpolate(
         return straight, float(np.ptp(values)) / 4, False
     kept = np.unique(np.r_[np.arange(0, len(times), 2), len(times) - 1])
     left_out = np.setdiff1d(np.arange(len(times)), kept)
-    guesses = (
-        np.interp(times[left_out], times[kept], values[kept]),
-        CubicSpline(times[kept], values[kept])(times[left_out]),
-    )
-    by_lines, by_spline = (
-        float(np.sqrt(np.mean((g - values[left_out]) ** 2))) for g in guesses
-    )
+    by_lines = _rms(np.interp(times[left_out], times[kept], values[kept]) - values[left_out])
+    by_spline = _rms(CubicSpline(times[kept], values[kept])(times[left_out]) - values[left_out])
     if len(times) > 6 and by_spline > 0.7 * by_lines:
         return straight, by_lines, bool(by_lines > 1e-6 * np.ptp(values))
     # At half the spacing a spline's error is up to 16 times smaller.
     return CubicSpline(times, values)(wanted), by_spline / 6, False
+
+
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def rows_within(times: np.ndarray, bounds: np.ndarray, closed: str) -> np.ndarray:
@@ -115,11 +114,7 @@ def rows_within(times: np.ndarray, bounds: np.ndarray, closed: str) -> np.ndarra
 
 
 def over_periods(
-    times: np.ndarray,
-    series: np.ndarray,
-    bounds: np.ndarray,
-    closed: str,
-    way: str,
+    times: np.ndarray, series: np.ndarray, bounds: np.ndarray, closed: str, way: str
 ) -> Sampled:
     """A run covers a period if no further step of its own would fall into it.
 

@@ -9,6 +9,7 @@ import numpy as np
 from sbi_signature.data.arrays import as_matrix
 from sbi_signature.data.clock import Clock
 from sbi_signature.data.dates import Times, are_times_of_day
+from sbi_signature.data.keys import has_whole_numbers
 from sbi_signature.data.names import find, folded, listed, spelled_like
 from sbi_signature.data.table import Column, Table
 from sbi_signature.runtime.saving import saved
@@ -57,18 +58,28 @@ class Options:
             )
         is_by_channel = isinstance(aggregate, Mapping)
         ways = list(aggregate.values()) if is_by_channel else [aggregate]
-        if not all(
-            isinstance(way, str | None) and way in ("sum", "mean", None) for way in ways
-        ):
+        if any(not isinstance(w, str | None) or w not in ("sum", "mean", None) for w in ways):
             raise ValueError(
                 'aggregate must be "sum", "mean", or a dict of these by channel; got '
                 f"{aggregate!r}."
             )
         if is_by_channel:
             aggregate = {str(name): way for name, way in aggregate.items() if way}
-        return cls(
-            time_channel, allow_missing, channels_first, _checked(columns), aggregate or None
-        )
+        columns = _checked(columns)
+        return cls(time_channel, allow_missing, channels_first, columns, aggregate or None)
+
+    def names(self, *roles: str) -> tuple[str, ...]:
+        """Of the columns that were given one of these roles, or any."""
+        return tuple(name for role in roles or ROLES for name in self.columns.get(role, ()))
+
+    def allows_values(self, name: str | None) -> bool:
+        return not self.names("values") or find(name, self.names("values")) is not None
+
+    def advice(self, role: str, column: Column) -> str:
+        """How to give a column this role, for a message."""
+        if column.name is None:
+            return f"name it {role!r}"
+        return f"pass {self.with_columns(**{role: column.name})}"
 
     def with_columns(self, **roles: Any) -> str:
         """The argument that adds these roles to the user's own, as a message prints it."""
@@ -116,10 +127,12 @@ class Roles(NamedTuple):
         return self.series if self.variable is None else (*self.series, self.variable)
 
     def by_role(self) -> dict[str, list[Column]]:
-        values = [*self.values.values(), *self.constants.values()]
-        return dict(
-            zip(ROLES, map(list, (self.time, self.labels, self.trial, values)), strict=True)
-        )
+        return {
+            "time": list(self.time),
+            "series": list(self.labels),
+            "trial": list(self.trial),
+            "values": [*self.values.values(), *self.constants.values()],
+        }
 
     def unused(self, table: Table) -> list[Column]:
         used = [one for columns in self.by_role().values() for one in columns]
@@ -148,6 +161,8 @@ class Vocabulary:
         value_names: The names that a long table's column of values is known to have.
         is_any_column: Whether that column holds the one quantity, whatever its name.
         orders: The names that the columns of a plain array may have, by their number.
+        counts_rows: Whether a row with no time lies at its place in the table, and not at its
+            place in its own series. The fits of earlier releases have that layout.
     """
 
     clock: Clock = Clock("rows")
@@ -161,6 +176,7 @@ class Vocabulary:
     is_any_column: bool = False
     orders: tuple[tuple[str, ...], ...] = ()
     channels_first: bool = False
+    counts_rows: bool = False
 
     def named(self, table: Table, where: str) -> Table:
         """With names. Columns without get the first of `orders` that fits, or numbers."""
@@ -179,63 +195,62 @@ class Vocabulary:
     def roles_of(self, table: Table, where: str) -> Roles:
         """Of a table whose columns have names."""
         constants = {name: one for name in self.constants if (one := table.get(name))}
-        series = tuple(one for name in self.series if (one := table.get(name)))
-        trial = [one for name in self.trial if (one := table.get(name))]
-        clocks = [one for name in self.time if (one := table.get(name))]
-        free = [c for c in table.columns if c not in (*constants.values(), *series, *trial)]
-        free = [one for one in free if len(one.shape) == 1]
+        series, trial, clocks = (table.pick(n) for n in (self.series, self.trial, self.time))
+        taken = (*constants.values(), *series, *trial)
+        free = [one for one in table.columns if len(one.shape) == 1 and one not in taken]
         time = self._time(clocks, free)
         free = [one for one in free if one not in (*time, *clocks)]
-        fields = [one for one in free if not one.is_index]
-        names = spelled_like([str(one.name) for one in fields], self.quantities)
-        by_name = dict(zip(names, fields, strict=True))
-        values = {name: by_name[name] for name in self.quantities if name in by_name}
-        variable = None
-        if self.is_any_column:
-            values = {self.quantities[0]: self.value_column(fields, where)}
-        elif not values and (variable := self._variable(free)):
-            values = {"": self.value_column(fields, where)}
-        levels = sum(one.is_index for one in table.columns)
-        trial += [
-            one
-            for one in free
-            if one is not variable and one not in values.values()
-            if marks_trials(one) or (one.is_index and levels > 1)
-        ]
-        return Roles(time, series, variable, tuple(trial), values, constants)
+        variable, values = self._values(free, where)
+        has_levels = sum(one.is_index for one in table.columns) > 1
+        free = [one for one in free if one not in (variable, *values.values())]
+        trial += tuple(c for c in free if marks_trials(c) or (c.is_index and has_levels))
+        return Roles(time, series, variable, trial, values, constants)
 
     def value_column(self, columns: list[Column], where: str) -> Column:
-        """The one that holds the values of a long table."""
-        numeric = {one.name: one for one in columns if one.kind == "numbers"}
-        known = (find(name, numeric) for name in self.value_names)
-        chosen = [numeric[name] for name in known if name is not None][:1]
-        filled = [one for one in numeric.values() if not one.is_empty] or [*numeric.values()]
+        """The one that holds the values of a long table: by its name, or as the only one."""
+        numbers = {one.name: one for one in columns if one.kind == "numbers"}
+        for name in self.value_names:
+            if find(name, numbers):
+                return numbers[find(name, numbers)]
+        filled = [one for one in numbers.values() if not one.is_empty] or [*numbers.values()]
         filled = [one for one in filled if not marks_trials(one)] or filled
-        usual = (one for name in VALUE_NAMES for one in filled if folded(one.name) == name)
-        chosen = chosen or [*usual][:1] or filled
-        if len(chosen) != 1:
-            names = [one.name for one in filled or columns]
-            raise ValueError(
-                f"It is unclear which of the columns {listed(names)} of {where} holds the "
-                f"values. Name it, as in columns={{'values': {(*names, 'value')[0]!r}}}."
-            )
-        return chosen[0]
+        usual = [one for name in VALUE_NAMES for one in filled if folded(one.name) == name]
+        if usual or len(filled) == 1:
+            return (usual or filled)[0]
+        names = [one.name for one in filled or columns]
+        raise ValueError(
+            f"It is unclear which of the columns {listed(names)} of {where} holds the values. "
+            f"Name it, as in columns={{'values': {(*names, 'value')[0]!r}}}."
+        )
 
-    def _time(self, clocks: list[Column], free: list[Column]) -> tuple[Column, ...]:
-        dated = [one for one in (*clocks, *free) if has_dates(one)]
-        numeric = [c for c in (*clocks, *free) if c.kind == "times" or c in clocks]
-        numeric = [one for one in numeric if one.kind != "text" and not has_dates(one)]
-        if not dated or (numeric and self.clock.unit == "numbers"):
-            return tuple(numeric[:1])
-        hours = [c for c in (*clocks, *free) if c.kind == "text" and are_times_of_day(c.words)]
-        is_day = bool(hours) and dated[0].times("the table").are_days
-        return (dated[0], *hours[:1]) if is_day else (dated[0],)
+    def _time(self, clocks: tuple[Column, ...], free: list[Column]) -> tuple[Column, ...]:
+        """Dates, with any time of day beside them, unless the clock counts numbers."""
+        columns = (*clocks, *free)
+        dates = [one for one in columns if has_dates(one)]
+        numbers = [one for one in clocks if one.kind != "text" and not has_dates(one)]
+        numbers += [one for one in free if one.kind == "times" and not has_dates(one)]
+        if not dates or (numbers and self.clock.unit == "numbers"):
+            return tuple(numbers[:1])
+        hours = [one for one in columns if one.kind == "text" and are_times_of_day(one.words)]
+        if hours and dates[0].times("the table").are_days:
+            return dates[0], hours[0]
+        return (dates[0],)
 
-    def _variable(self, columns: list[Column]) -> Column | None:
-        for one in (one for one in columns if one.kind == "text"):
-            if any(find(word, self.quantities) for word in set(one.words.tolist())):
-                return one
-        return None
+    def _values(
+        self, free: list[Column], where: str
+    ) -> tuple[Column | None, dict[str, Column]]:
+        """The label that names the quantities, if one does, and the columns of values."""
+        fields = [one for one in free if not one.is_index]
+        if self.is_any_column:
+            return None, {self.quantities[0]: self.value_column(fields, where)}
+        names = spelled_like([str(one.name) for one in fields], self.quantities)
+        by_name = dict(zip(names, fields, strict=True))
+        if wide := {name: by_name[name] for name in self.quantities if name in by_name}:
+            return None, wide
+        for one in free:
+            if one.kind == "text" and any(find(w, self.quantities) for w in one.entries):
+                return one, {"": self.value_column(fields, where)}
+        return None, {}
 
 
 def has_dates(column: Column) -> bool:
@@ -244,7 +259,20 @@ def has_dates(column: Column) -> bool:
     return column.kind == "times" and not is_numbers
 
 
+def refuse_other_dates(table: Table, roles: Roles, words: Vocabulary, where: str) -> None:
+    """The same dates may come twice. Of columns whose dates differ, one must be named."""
+    if not roles.time or not has_dates(time := roles.time[0]) or find(time.name, words.time):
+        return
+    for one in (c for c in roles.unused(table) if c.shape and has_dates(c)):
+        if not np.array_equal(one.times(where).local, time.times(where).local, equal_nan=True):
+            raise ValueError(
+                f"It is unclear which of {time.label} and {one.label} of {where} holds its "
+                f"time. Keep one column of dates, or name it, as in "
+                f"columns={{'time': {one.name!r}}}."
+            )
+
+
 def marks_trials(column: Column) -> bool:
     """Whether it has a usual name for the number of a trial, and holds no fractions."""
-    has_fractions = column.is_numeric and (column.numbers("") % 1 > 0).any()
+    has_fractions = column.is_numeric and not has_whole_numbers(column)
     return folded(column.name) in RUN_NAMES and not has_fractions and not column.is_empty

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from sbi_signature.data.arrays import as_numbers, digest
 from sbi_signature.data.dates import Times, looks_like_times, parse_times
@@ -58,10 +59,15 @@ class Column:
     def words(self) -> np.ndarray:
         """Each entry as text, as a label has it."""
         if isinstance(self.values, Times):
-            return np.where(np.isnat(self.values.local), "", self.values.local.astype(str))
+            return np.where(pd.isna(self.values.local), "", self.values.local.astype(str))
         if not self.is_numeric:
             return self.values
         return np.where(np.isnan(self.values), "", np.char.mod("%.15g", self.values + 0.0))
+
+    @cached_property
+    def entries(self) -> frozenset[str]:
+        """The distinct ones, without the blank."""
+        return frozenset(self.words.ravel().tolist()) - {""}
 
     @cached_property
     def is_empty(self) -> bool:
@@ -83,17 +89,27 @@ class Column:
         try:
             return as_numbers(self.words, f"Column {self.name!r} of {where}")
         except TypeError as error:
-            raise TypeError(
-                f"{error}. Expected real numbers: convert or drop text, such as a row of "
-                "units, and mark gaps with NaN. Give each state in words a number, or a column "
-                "of 0 and 1. For a value at a detection limit, such as '<1', give the limit "
-                "itself, and name it in the noise's limits."
-            ) from None
+            raise TypeError(f"{error}. Expected real numbers. {_advice(self)}") from None
 
     def times(self, where: str) -> Times:
         if isinstance(self.values, Times):
             return self.values
         return parse_times(self.words, f"Column {self.name!r} of {where}")
+
+
+def _advice(column: Column) -> str:
+    """For text that should have been numbers."""
+    if any(word.strip()[:1] in set("<>≤≥") for word in column.entries):
+        return (
+            "For a value at a detection limit, such as '<1', give the limit itself, and name "
+            "it in the noise's limits."
+        )
+    if any(re.search(r"\d,\d", word) for word in column.entries):
+        return "Read the file with decimal=',' or thousands=',', whichever its commas are."
+    return (
+        "Drop text, such as a row of units or of totals, and mark gaps with NaN. Give each "
+        "state in words a number, or a column of 0 and 1."
+    )
 
 
 @saved("Table")
@@ -104,11 +120,13 @@ class Table:
     Attributes:
         array: In place of columns, a plain array as it came.
         title: The name of a lone column that came as a series of its own.
+        headers: The numbers that head columns with no names, unless they count from 0.
     """
 
     columns: tuple[Column, ...] = ()
     array: np.ndarray | None = None
     title: str | None = None
+    headers: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> dict[str | None, Column]:
@@ -118,6 +136,10 @@ class Table:
     def get(self, name: str | None) -> Column | None:
         found = find(name, self.names)
         return None if found is None else self.names[found]
+
+    def pick(self, names: tuple[str, ...]) -> tuple[Column, ...]:
+        """Those of these columns that it has."""
+        return tuple(filter(None, map(self.get, names)))
 
     @property
     def fields(self) -> list[Column]:

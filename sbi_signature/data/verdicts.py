@@ -8,6 +8,7 @@ import numpy as np
 from sbi_signature.data.arrays import LARGEST, name_rows
 from sbi_signature.data.observation import Taken
 
+UNREADABLE = ValueError, TypeError
 FAILED_RUNS = "If these runs failed, pass exclude_invalid_x=True to append_simulations."
 
 

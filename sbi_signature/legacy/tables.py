@@ -82,5 +82,6 @@ def observation_of(
         is_any_column=vocabulary.is_any_column,
         orders=vocabulary.orders,
         channels_first=vocabulary.channels_first,
+        counts_rows=True,
     )
     return Observation(words, channels, **arrays)

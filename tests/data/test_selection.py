@@ -9,23 +9,16 @@ import polars as pl
 import pytest
 import torch
 import xarray as xr
-from scipy import stats
+from selections import PRIOR, selection
 
 from sbi_signature import SignatuRE, load
 from sbi_signature.noise.building import build_noise
 from sbi_signature.plugin.trainers.kernel import study_of
 
-PRIOR = {"level": stats.uniform(1, 1)}
 DAYS = pd.date_range("2024-03-20", periods=20, name="date")
 STEPS = np.arange(20.0)
 WIDE = pd.DataFrame({"a": STEPS, "b": 100 + STEPS})
 pytestmark = pytest.mark.filterwarnings("ignore:Only")
-
-
-def selection(x_o, *runs, **options):
-    inference = SignatuRE(PRIOR, x_o=x_o, **options)
-    inference.append_simulations(np.linspace(1, 2, len(runs)), list(runs))
-    return study_of(inference).setting().selection
 
 
 def check(x_o, run, expected, **options):
