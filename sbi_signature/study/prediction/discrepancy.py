@@ -21,9 +21,9 @@ from sbi_signature.study.prediction.scales import Power
 BACKTEST_SHARES = (0.5, 0.67, 0.8)  # Of the data, from which the rest is predicted.
 MIN_VALUES = 6
 DRIFT_DEGREES = 4  # Three backtests give its size only roughly.
-# Errors grow if the mean square of the far ones is so many times that of the residuals, and
-# that of the near ones.
-OVER_RESIDUALS, OVER_NEAR = 3.0, 1.5
+# Errors grow if, in most backtests, the far ones are so many times as large as those within the
+# data that were fitted, and as the near ones.
+OVER_FITTED, OVER_NEAR = 2.0, 1.1
 FALSE_ALARM_RATE = 0.05  # Of the test for a memory in the residuals.
 
 
@@ -48,6 +48,8 @@ class Discrepancy:
         errors: Of which u is a draw. `num_effective` says how many independent ones they equal.
         memory: The time in which their correlation falls by a factor of e.
         lasting: The share of their variance that one value passes on to the next.
+        bias: The mean of all residuals.
+        largest: The size of the largest measured value, on the scale.
         last: The last residual, at the time `end`.
     """
 
@@ -57,6 +59,8 @@ class Discrepancy:
     memory: float
     lasting: float
     drift: float
+    bias: float
+    largest: float
     last: float
     end: float
 
@@ -70,25 +74,38 @@ class Discrepancy:
             rolling[times > one.end] = one.curve[times > one.end]
         scale = Power.steadiest(x, rolling)
         residuals, later = scale(x) - scale(curve), slice(len(x) // 2, None)
-        drift = _drift(times, scale(x), residuals[later], backtests, scale)
+        drift = _drift(times, scale(x), backtests, scale)
         errors = (residuals if drift else scale(x) - scale(rolling))[later]
         correlations = _autocorrelations(residuals)[1:]
         # The integrated autocorrelation time, up to the first lag that is not positive.
         steps = 1 + 2 * correlations[np.logical_and.accumulate(correlations > 0)].sum()
         memory = np.median(np.diff(times)) / np.log((steps + 1) / (steps - 1 + 1e-9))
-        lasting = max(float(correlations[0]), 0.0)
-        count = len(errors) / steps
-        return cls(scale, errors, count, memory, lasting, drift, residuals[-1], times[-1])
+        return cls(
+            scale,
+            errors,
+            num_effective=len(errors) / steps,
+            memory=memory,
+            lasting=max(float(correlations[0]), 0.0),
+            drift=drift,
+            bias=residuals.mean(),
+            largest=np.abs(scale(x)).max(),
+            last=residuals[-1],
+            end=times[-1],
+        )
 
     def added_to(
         self, outputs: np.ndarray, times: np.ndarray, share: float, rng: np.random.Generator
     ) -> np.ndarray:
         """To outputs `(n, T)`, with this share of u."""
+        scale = self.scale
+        mapped = scale(outputs) + share * self._steady(len(outputs), times, rng)
         slopes = self.drift * rng.standard_t(DRIFT_DEGREES, (len(outputs), 1))
-        errors = share * self._steady(len(outputs), times, rng) + slopes * (
-            times - self.end
-        ).clip(0)
-        return self.scale.inverse(self.scale(outputs) + errors)
+        drifted = mapped + slopes * (times - self.end).clip(0)
+        # Beyond all data a drift goes on in a straight line. On a log scale it would explode.
+        reach = np.maximum(np.abs(mapped), self.largest)
+        within = drifted.clip(-reach, reach)
+        values = scale.inverse(within)
+        return values + (drifted - within) / scale.slope(values)
 
     def _steady(self, count: int, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """u `(count, T)`. Beyond the data it goes on from the last residual."""
@@ -107,11 +124,11 @@ class Discrepancy:
     def _normal_scores(self) -> tuple[np.ndarray, np.ndarray]:
         """The errors in rising order, after their normal scores.
 
-        Few independent errors may share a sign by chance. By the rule of succession, the next
-        has the other with a chance of 1 / (n + 2), so that share of them is mirrored.
+        Few independent errors may lie on one side of the bias by chance. By the rule of
+        succession the next does not with a chance of 1 / (n + 2), so that share is mirrored.
         """
         count, mirrored = len(self.errors), 1 / (self.num_effective + 2)
-        errors = np.r_[self.errors, -self.errors]
+        errors = np.r_[self.errors, 2 * self.bias - self.errors]
         order = errors.argsort()
         weights = np.repeat([1 - mirrored, mirrored], count)[order]
         return stats.norm.ppf((weights.cumsum() - weights / 2 + 0.5) / (count + 1)), errors[
@@ -122,21 +139,20 @@ class Discrepancy:
 def _drift(
     times: np.ndarray,
     mapped: np.ndarray,
-    residuals: np.ndarray,
     backtests: list[Backtest],
     scale: Power,
 ) -> float:
     """b, from the errors in the further half of each backtest."""
-    distances = np.array([times - one.end for one in backtests])
-    squares = np.square([mapped - scale(one.curve) for one in backtests])
-    is_far = (distances > 0) & (distances > distances[:, -1:] / 2)
-    is_near = (distances > 0) & ~is_far
-    if not (is_far.any() and is_near.any()):
-        return 0.0
-    far, usual = squares[is_far].mean(), np.square(residuals).mean()
-    if far <= max(OVER_RESIDUALS * usual, OVER_NEAR * squares[is_near].mean()):
-        return 0.0
-    return float(np.sqrt((far - usual) / np.square(distances[is_far]).mean()))
+    votes, slopes = [], []
+    for one in backtests:
+        distances, errors = times - one.end, np.abs(mapped - scale(one.curve))
+        is_fitted, is_far = distances <= 0, distances > distances[-1] / 2
+        is_near = ~is_fitted & ~is_far
+        if is_fitted.any() and is_near.any() and is_far.any():
+            fitted, near, far = (errors[rows].mean() for rows in (is_fitted, is_near, is_far))
+            votes.append(far > max(OVER_FITTED * fitted, OVER_NEAR * near))
+            slopes.append(np.sqrt(max(far**2 - fitted**2, 0)) / distances[is_far].mean())
+    return float(np.median(slopes)) if 2 * sum(votes) > len(votes) else 0.0
 
 
 def _autocorrelations(values: np.ndarray) -> np.ndarray:

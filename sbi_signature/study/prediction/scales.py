@@ -34,7 +34,7 @@ class Power:
 
         def score(scale: Power) -> float:
             errors = scale(values) - scale(expected)
-            log_slope = (scale.power - 1) * np.log1p(np.abs(values) / width).mean()
+            log_slope = np.log(scale.slope(values)).mean()
             handicap = MIN_LOG_ADVANTAGE * (scale.power < 1)
             return log_slope - np.log(np.square(errors).mean() + 1e-300) / 2 - handicap
 
@@ -52,6 +52,9 @@ class Power:
         return np.sign(values) * (
             np.expm1(self.power * logs) / self.power if self.power else logs
         )
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        return (1 + np.abs(values) / self.width) ** (self.power - 1) / self.width
 
     def inverse(self, mapped: np.ndarray) -> np.ndarray:
         if self.power == 1:
