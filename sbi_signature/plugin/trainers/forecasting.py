@@ -19,7 +19,7 @@ from sbi_signature.study.prediction.evidence import MARGIN, distances_from, scor
 from sbi_signature.study.study import Study
 
 NUM_SAMPLES = 2000
-MIN_NEAR = 10  # Runs within reach of a posterior.
+MIN_CHOSEN = 10  # Runs, to outline where a calibration spent them.
 ELSEWHERE = (
     "The runs were spent for other data, and too few lie where this x_o needs them. Calibrate "
     "again with it: given the same `runs` folder and a larger budget, the old runs still count."
@@ -48,7 +48,7 @@ def posterior_given(trainer: Any, study: Study, x_o: Any) -> tuple[Fit, Tensor]:
     other = study.given(x_o)
     fit = other.fit(unwatched).fit
     samples = _draws(trainer, fit, other.observation)
-    if not _is_covered(fit, samples):
+    if not _is_covered(fit, samples, _num_values(other) < _num_values(study)):
         raise ValueError(ELSEWHERE)
     # The rounds were not for these data, so they cannot say whether the posterior has settled.
     for key, sentence in find_concerns(fit, samples, {}).items():
@@ -65,15 +65,24 @@ def _draws(trainer: Any, fit: Fit, x_o: Any) -> Tensor:
         return posterior.set_default_x(x_o).sample((NUM_SAMPLES,))
 
 
-def _is_covered(fit: Fit, samples: Tensor) -> bool:
-    """Whether the posterior lies amid the last runs, or else has enough runs around it."""
+def _num_values(study: Study) -> float:
+    match = getattr(study.store.selector, "match", None)
+    return np.inf if match is None else match.observation.is_measured.sum()
+
+
+def _is_covered(fit: Fit, samples: Tensor, has_fewer_values: bool) -> bool:
+    """Whether the posterior lies amid the last runs, or they amid it.
+
+    A fit that lacks runs is wide too, so only fewer data excuse a posterior that has just
+    its edge there.
+    """
     runs = usable_runs(fit.setting.store)
     chosen = [row for row, run in enumerate(runs) if run.target]
-    if len(chosen) < MIN_NEAR:
+    if len(chosen) < MIN_CHOSEN:
         return True  # They fill the prior, or are the user's own design.
     theta = np.array([run.theta for run in runs], np.float64)
     scores = scores_near(theta, samples.double().numpy())
     z, draws = scores(torch.from_numpy(theta)), scores(samples)
-    last = z[chosen[-max(len(chosen) // 2, MIN_NEAR) :]]
-    a, b = distances_from(last, draws).median(), (distances_from(draws, z) < MARGIN).sum()
-    return bool(a < MARGIN or b >= MIN_NEAR)
+    last = z[chosen[-max(len(chosen) // 2, MIN_CHOSEN) :]]
+    is_amid = distances_from(last, draws).median() < MARGIN
+    return bool(is_amid or distances_from(draws, last).median() < 1 + has_fewer_values)
