@@ -40,6 +40,7 @@ from sbi_signature.study.diagnostics.report import Report
 from sbi_signature.study.fits.choosing import choose_fit, fit_of
 from sbi_signature.study.fits.fit import Fit
 from sbi_signature.study.fits.setting import Setting
+from sbi_signature.study.prediction.bars import with_bars_of
 from sbi_signature.study.state import fields_of, state_of
 
 
@@ -223,9 +224,12 @@ class Study(PicklesByName):
     def given(self, x_o: Any) -> "Study":
         """A study of the same runs for another observation. It has no folder."""
         self.store.sync()
-        selector = _selector(self.store.selector.options, x_o, self.noise)
+        noise = self.noise
+        if self.x_o is not None:
+            noise = with_bars_of(noise, self.x_o[0], as_trials(x_o)[0])
+        selector = _selector(self.store.selector.options, x_o, noise)
         store = RunStore(selector, self.store.parameter_names, results=self.store.since())
-        return Study(self.prior, self.recipe, store, self.noise, self.seed or 0)
+        return Study(self.prior, self.recipe, store, noise, self.seed or 0)
 
     def fit_of(self, model: Model) -> Fit:
         """A model that was trained on all the runs for `x_o`, with those that there are now."""

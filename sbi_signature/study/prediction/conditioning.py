@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
 from sbi_signature.study.prediction.known import Known, exact_values
 from sbi_signature.study.prediction.regressing import NEAREST, OTHER, THETA, regress
@@ -31,7 +31,7 @@ MIN_ALIKE, NUM_STILL = (
     8,
     5,
 )  # Runs enough to learn from, and equal values that show a standstill.
-EXACT_SHARE = 0.01  # Of a channel's variance: what is left under it, the data determine.
+LINEAR_HANDICAP = 2.0  # On its squared errors, which a linear fit keeps low by design.
 DRAWS_PER_CALL = 100
 
 
@@ -59,31 +59,38 @@ def runs_like_the_data(known: list[Known], count: int) -> np.ndarray:
 
 
 def conditioned(
-    values: np.ndarray, runs: Ensemble, known: list[Known], draws: Ensemble, donors: np.ndarray
+    values: np.ndarray,
+    runs: Ensemble,
+    known: list[Known],
+    draws: Ensemble,
+    donors: np.ndarray,
+    resizes: bool,
 ) -> np.ndarray:
     """Draws `(n, T, d)` given the data, from runs `(N, T, d)` without gaps.
 
     Args:
         donors: `(n, N)` the share that each draw takes of each run's errors.
+        resizes: Whether to learn c. If not, no step of a draw depends on the runs' later ones.
     """
     end = 1 + max((int(one.steps[-1]) for one in known), default=-1)
     # Two scenarios that agree up to the data's end must get the same draws up to there.
     early = values[:, :end] if end > NUM_STILL else values
     scales = [Power.of_series(channel) for channel in early.transpose(2, 0, 1)]
-    smoother = _Smoother(values, runs, known, draws, donors, scales)
+    smoother = _Smoother(values, runs, known, draws, donors, scales, resizes)
     linear = replace(
         smoother, runs=Ensemble(runs.z), draws=Ensemble(draws.z), scales=[Power()] * len(scales)
     )
     samples = np.empty((len(draws.z), *values.shape[1:]))
     samples[:] = exact = exact_values(known, values.shape[1:])
     for telling, channels in smoother.channels_by_telling(end).items():
-        if end < len(exact):
-            samples[:, end:, channels] = smoother.draw(telling, channels, end, is_later=True)[0]
-        if channels := [c for c in channels if np.isnan(exact[:end, c]).any()]:
-            usual, left = smoother.draw(telling, channels, end, is_later=False)
-            # A sum or a difference of measured values is exact only on their own scale.
-            plain, rest = linear.draw(telling, channels, end, is_later=False)
-            samples[:, :end, channels] = np.where(rest < EXACT_SHARE * left, plain, usual)
+        unknown = [c for c in channels if np.isnan(exact[:end, c]).any()]
+        for span, wanted in ((slice(0, end), unknown), (slice(end, len(exact)), channels)):
+            if wanted and span.start < span.stop:
+                usual, left = smoother.draw(telling, wanted, span)
+                # A sum or a difference of measured values is exact only on their own scale.
+                plain, rest = linear.draw(telling, wanted, span) if known else (usual, left)
+                share = special.expit(4 * (left - rest - np.log(LINEAR_HANDICAP)))
+                samples[:, span, wanted] = usual + share * (plain - usual)
     return samples
 
 
@@ -95,6 +102,7 @@ class _Smoother:
     draws: Ensemble
     donors: np.ndarray
     scales: list[Power]
+    resizes: bool
 
     def channels_by_telling(self, end: int) -> dict[tuple[int, ...], list[int]]:
         """For each channel, the known ones that it is most correlated with, its own first."""
@@ -112,17 +120,15 @@ class _Smoother:
         return found
 
     def draw(
-        self, telling: tuple[int, ...], channels: list[int], end: int, is_later: bool
+        self, telling: tuple[int, ...], channels: list[int], span: slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """These channels up to the step `end`, or from it on, and their squared errors.
+        """These channels up to the data's end or beyond it, and their log mean squared errors.
 
         All later steps have the same features, so they are the targets of one regression.
         """
-        known, span = (
-            [self.known[k] for k in telling],
-            slice(end, None) if is_later else slice(end),
-        )
-        steps = None if is_later else np.arange(end)
+        known = [self.known[k] for k in telling]
+        is_later = span.start > 0 or not known
+        steps = None if is_later else np.arange(span.stop)
         features = self._features(known, [one.runs for one in known], self.runs, steps)
         groups = np.array([THETA] * self.runs.z.shape[1] + GROUPS * len(known) * (2 - is_later))
         targets = self._targets(channels, span)
@@ -131,7 +137,8 @@ class _Smoother:
         errors = regression.errors.swapaxes(0, 1).reshape(targets.shape)
         # The size of later errors may depend on the data, and that of all on theta.
         width = len(groups) if is_later else self.runs.z.shape[1]
-        log_size = regress(features[:1, :, :width], groups[:width], _log_sizes(errors)[None])
+        sizes = _log_sizes(errors)[None] * self.resizes
+        log_size = regress(features[:1, :, :width], groups[:width], sizes)
         own_sizes = log_size(features[:1, :, :width])[0]
 
         parts = []
@@ -149,9 +156,8 @@ class _Smoother:
         predicted = self._unmapped(
             targets - errors + self._offsets(self.runs, channels, span), channels
         )
-        return np.concatenate(parts), np.square(
-            predicted - self.values[:, span, channels]
-        ).mean(0)
+        squares = np.square(predicted - self.values[:, span, channels]).mean(0)
+        return np.concatenate(parts), np.log(squares + 1e-300)
 
     def _mapped(self, values: np.ndarray, channels: list[int]) -> np.ndarray:
         return np.stack([self.scales[c](values[..., c]) for c in channels], -1)

@@ -49,7 +49,8 @@ def stochastic_outputs(
     )
     alike, draws = Ensemble(evidence.z[rows].numpy(), left_out), Ensemble(z.numpy(), means)
     donors = _donors(len(z), len(rows), rng)
-    return canvas.with_numbers_in_place(conditioned(values[rows], alike, known, draws, donors))
+    samples = conditioned(values[rows], alike, known, draws, donors, resizes=True)
+    return canvas.with_numbers_in_place(samples)
 
 
 def _donors(num_draws: int, num_runs: int, rng: np.random.Generator) -> np.ndarray:

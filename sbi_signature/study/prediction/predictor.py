@@ -173,7 +173,9 @@ class Predictor:
         donors[alike] = np.arange(len(alike))
         own = [replace(one, runs=one.runs[alike]) for one in known]
         shares = np.eye(len(alike))[donors]
-        moved = conditioned(values[alike], Ensemble(z[alike]), own, Ensemble(z), shares)
+        moved = conditioned(
+            values[alike], Ensemble(z[alike]), own, Ensemble(z), shares, resizes=False
+        )
         moved = like_the_runs(canvas.with_numbers_in_place(moved), values, known)
         return np.where(np.isnan(outputs[rows]), np.nan, moved)
 

@@ -14,7 +14,6 @@ from sbi_signature.study.prediction.discrepancy import (
     Discrepancy,
     has_memory,
 )
-from sbi_signature.study.prediction.rules import rising
 
 
 @dataclass(frozen=True)
@@ -100,5 +99,6 @@ class Roughness:
             values = values.clip(0)
         is_rising = (np.diff(self.curve[self._rows(channel), channel]) >= 0).all()
         if is_count and is_rising and (np.diff(data) >= 0).all():
-            values = np.where(np.isnan(values), np.nan, rising(values, np.array([np.nan])))
+            is_present = ~np.isnan(values).all(0)
+            values[:, is_present] = np.sort(values[:, is_present], 1)  # It adds no bias.
         return values.round() if is_count else values

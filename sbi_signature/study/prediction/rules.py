@@ -47,7 +47,7 @@ class Rules:
         high = np.inf if (exact > high).any() else high
         draws = np.where(is_known, exact, draws)
         if self.direction and (self.direction * np.diff(exact[is_known]) >= 0).all():
-            draws = self.direction * rising(self.direction * draws, self.direction * exact)
+            draws = self.direction * _rising(self.direction * draws, self.direction * exact)
         return np.where(is_known, exact, self.rounded(draws).clip(low, high))
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
@@ -72,18 +72,10 @@ def like_the_runs(samples: np.ndarray, runs: np.ndarray, known: list[Known]) -> 
     return obeying
 
 
-def rising(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """Midway between the lowest rising series above each draw and the highest below it.
-
-    It also stays between the `exact` values on either side.
-    """
-
-    def envelopes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        backwards = np.fmin.accumulate(values[..., ::-1], -1)
-        return np.fmax.accumulate(values, -1), backwards[..., ::-1]
-
-    floor, ceiling = envelopes(exact)
-    return np.mean(envelopes(np.fmin(np.fmax(draws, floor), ceiling)), 0)
+def _rising(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """The running maximum, but never above an `exact` value that is still to come."""
+    ceiling = np.fmin.accumulate(exact[::-1])[::-1]
+    return np.maximum.accumulate(np.fmin(draws, ceiling), 1)
 
 
 def _upper_bound(runs: np.ndarray, grain: float) -> float:
