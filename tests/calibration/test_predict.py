@@ -141,3 +141,38 @@ def test_the_model_of_steps_carries_volatility_forwards():
         )
         sd = np.sqrt(0.5 + 0.5 * last**2)
         assert stats.kstest(drawn[:, -1, 0], stats.norm(1 / 3, sd).cdf).statistic < 0.12
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("periods", ["W", "M"])
+def test_totals_go_on_over_periods_like_those_measured(periods):
+    days = pd.date_range("2024-01-01", periods=190, name="date")
+
+    def daily(theta):
+        cases = np.linspace(theta["start"], theta["end"], 190)
+        return pd.DataFrame({"cases": cases, "deaths": cases / 10}, days)
+
+    # The runs end within a week and within a month, which must not count.
+    totals = daily({"start": 1.0, "end": 0.5}).groupby(days.to_period(periods)).sum()[:-1]
+    x_o = totals[["cases"]][:5].drop(totals.index[1])
+    result = run(daily, 30, x_o, noise=0.01, aggregate="sum")
+    clean, noisy = (result.predict(aggregate=True, noise=flag) for flag in (False, True))
+    assert list(clean.times) == list(totals.index) and len(result.predict().times) == 190
+    np.testing.assert_allclose(clean.samples.mean(0), totals, rtol=0.01)
+    assert float((noisy.samples - clean.samples)[..., 0].std()) == pytest.approx(0.01, rel=0.1)
+
+
+def test_only_periods_can_be_aggregated(result):
+    with pytest.raises(ValueError, match="totals or means"):
+        result.predict(aggregate=True)
+
+
+def test_arviz_gets_the_prior_the_data_and_replicates_of_them(result):
+    data = result.to_arviz()
+    np.testing.assert_array_equal(data.observed_data["level"], X_O)
+    np.testing.assert_array_equal(data.observed_data["time"], DAYS[:10])
+    assert stats.kstest(data.prior["end"][0], stats.uniform(-2, 4).cdf).statistic < 0.05
+    lines = np.c_[data.posterior["start"][0], data.posterior["end"][0]] @ DESIGN.T
+    errors = data.posterior_predictive["level"].to_numpy()[0] - lines
+    np.testing.assert_allclose(errors.std(0), SD, rtol=0.1)
+    assert [data.attrs[key] for key in ("seed", "num_simulations", "concerns")] == [0, 40, ""]

@@ -32,6 +32,7 @@ MIN_ALIKE, NUM_STILL = (
     5,
 )  # Runs enough to learn from, and equal values that show a standstill.
 LINEAR_HANDICAP = 2.0  # On its squared errors, which a linear fit keeps low by design.
+SHARPNESS = 8  # The power of a smoother's mean squared error by which its weight falls.
 DRAWS_PER_CALL = 100
 
 
@@ -77,21 +78,36 @@ def conditioned(
     early = values[:, :end] if end > NUM_STILL else values
     scales = [Power.of_series(channel) for channel in early.transpose(2, 0, 1)]
     smoother = _Smoother(values, runs, known, draws, donors, scales, resizes)
-    linear = replace(
-        smoother, runs=Ensemble(runs.z), draws=Ensemble(draws.z), scales=[Power()] * len(scales)
-    )
+    # Where the data tell more than theta does, a mean curve may only add its own error. And a
+    # sum or a difference of measured values is exact only on their own scale.
+    uncurved = replace(smoother, runs=Ensemble(runs.z), draws=Ensemble(draws.z))
+    linear = replace(uncurved, scales=[Power()] * len(scales))
+    rivals = [(smoother, 1.0)] * (runs.means is not None) + [(uncurved, 1.0)]
+    rivals += [(linear, LINEAR_HANDICAP)] * any(scale.power < 1 for scale in scales)
     samples = np.empty((len(draws.z), *values.shape[1:]))
     samples[:] = exact = exact_values(known, values.shape[1:])
     for telling, channels in smoother.channels_by_telling(end).items():
         unknown = [c for c in channels if np.isnan(exact[:end, c]).any()]
         for span, wanted in ((slice(0, end), unknown), (slice(end, len(exact)), channels)):
             if wanted and span.start < span.stop:
-                usual, left = smoother.draw(telling, wanted, span)
-                # A sum or a difference of measured values is exact only on their own scale.
-                plain, rest = linear.draw(telling, wanted, span) if known else (usual, left)
-                share = special.expit(4 * (left - rest - np.log(LINEAR_HANDICAP)))
-                samples[:, span, wanted] = usual + share * (plain - usual)
+                samples[:, span, wanted] = _averaged(rivals, telling, wanted, span)
     return samples
+
+
+def _averaged(
+    rivals: list[tuple["_Smoother", float]],
+    telling: tuple[int, ...],
+    channels: list[int],
+    span: slice,
+) -> np.ndarray:
+    """Their draws, which lean at each step to the one whose left-out errors are least."""
+    draws, losses = [], []
+    for smoother, handicap in rivals:
+        own, log_squares = smoother.draw(telling, channels, span)
+        draws.append(own)
+        losses.append(log_squares + np.log(handicap))
+    shares = special.softmax(-SHARPNESS * np.array(losses), 0)
+    return np.einsum("ktc,kntc->ntc", shares, draws)
 
 
 @dataclass(frozen=True)

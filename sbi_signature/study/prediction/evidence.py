@@ -11,6 +11,7 @@ from sbi_signature.models.basis import decorrelation
 from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runs.record import Record
 from sbi_signature.study.prediction.canvas import Canvas
+from sbi_signature.study.prediction.rules import Rules
 
 MIN_RUNS, MAX_RUNS, MAX_VALUES = 40, 400, 20_000_000
 MARGIN = 2.5  # In the posterior's radius. Runs within it show the noise that a draw will have.
@@ -24,6 +25,7 @@ class Evidence:
         values: `(N, T, d)` with their gaps bridged.
         far: `(N,)` from 1 up, as an emulator takes it.
         is_present: `(T, d)` the cells that most near runs have.
+        rules: For each channel. The far runs have a say in them too.
     """
 
     runs: list[Record]
@@ -33,6 +35,7 @@ class Evidence:
     far: Tensor
     num_near: int
     is_present: np.ndarray
+    rules: list[Rules]
 
     @classmethod
     def of(
@@ -45,14 +48,16 @@ class Evidence:
         distances, rows = distances_from(scores(draws), z).sort()
         count = int(np.clip(MAX_VALUES // canvas.size, MIN_RUNS, MAX_RUNS))
         num_near = min(max(int((distances < MARGIN).sum()), MIN_RUNS), count, len(rows))
-        count = count if is_smooth else num_near
         distances, rows = distances[:count], rows[:count]
         runs = [runs[row] for row in rows]
         values = np.stack([canvas.take(run.table) for run in runs])
         is_present = (~np.isnan(values[:MIN_RUNS])).mean(0) > 0.5
         far = (distances / distances.quantile(0.2).clamp(1)).square() / 2
+        values, used = bridged(values), slice(None if is_smooth else num_near)
+        rules = [Rules.of(one, num_near) for one in values.transpose(2, 0, 1)]
+        far = 1 + is_smooth * far[used]
         return cls(
-            runs, scores, z[rows], bridged(values), 1 + is_smooth * far, num_near, is_present
+            runs[used], scores, z[rows[used]], values[used], far, num_near, is_present, rules
         )
 
 

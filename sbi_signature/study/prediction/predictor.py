@@ -25,7 +25,7 @@ from sbi_signature.study.prediction.forecast import Forecast
 from sbi_signature.study.prediction.known import Known, known_before, known_values
 from sbi_signature.study.prediction.measuring import add_noise
 from sbi_signature.study.prediction.periods import aggregated, require_periods
-from sbi_signature.study.prediction.rules import like_the_runs
+from sbi_signature.study.prediction.rules import Rules, like_the_runs
 
 NUM_DRAWS = 1000
 MAX_VALUES = 20_000_000  # Of all draws together, unless they would be too few.
@@ -75,7 +75,7 @@ class Predictor:
         canvas.warn_of_weak(is_weak | is_lacking)
         if not self.with_noise and (roughness := self.fit.roughness):
             outputs = roughness.with_lasting_errors(outputs, canvas, rng)
-        outputs = like_the_runs(outputs, evidence.values, known)
+        outputs = like_the_runs(outputs, evidence.rules, known)
         outputs[:, ~evidence.is_present] = np.nan
         last_errors = torch.from_numpy(self.fit.setting.match.observation.values[0])
         forecast = self._as_measured(outputs, canvas, noise, last_errors, rng)
@@ -114,7 +114,7 @@ class Predictor:
             theta.repeat_interleave(len(observed), 0),
         )
         outputs = self.fit.outputs(canvas, evidence, theta, [], rng)[0]
-        outputs = like_the_runs(outputs, evidence.values, [])
+        outputs = like_the_runs(outputs, evidence.rules, [])
         if (noise := self.fit.draw_noise(theta, rng)) is not None:
             outputs = add_noise(torch.from_numpy(outputs), canvas, *noise, None, rng).numpy()
         return outputs.reshape(-1, *observed.shape)
@@ -176,7 +176,8 @@ class Predictor:
         moved = conditioned(
             values[alike], Ensemble(z[alike]), own, Ensemble(z), shares, resizes=False
         )
-        moved = like_the_runs(canvas.with_numbers_in_place(moved), values, known)
+        rules = list(map(Rules.of, values.transpose(2, 0, 1)))
+        moved = like_the_runs(canvas.with_numbers_in_place(moved), rules, known)
         return np.where(np.isnan(outputs[rows]), np.nan, moved)
 
     def _as_measured(

@@ -9,6 +9,7 @@ from sbi_signature.study.prediction.known import Known, exact_values
 
 NUM_EXTREME = 5
 MAX_CROWDING = 0.02  # Of a channel's range. So many runs' extremes within it show a bound.
+NEARLY_ALL = 0.9  # Values from 0 to beyond it, and never beyond 1, are a share.
 ROUNDING = 1e-9  # Of that range: a smaller step backwards is a solver's rounding.
 
 
@@ -28,15 +29,21 @@ class Rules:
     levels: np.ndarray
 
     @classmethod
-    def of(cls, runs: np.ndarray) -> "Rules":
-        """From runs `(N, T)` without gaps."""
-        levels, steps = np.unique(runs), np.diff(runs, axis=1)
+    def of(cls, runs: np.ndarray, num_near: int | None = None) -> "Rules":
+        """From runs `(N, T)` without gaps, the nearest first.
+
+        Far ones show how much room there is. But they may have gone wild, so they cannot
+        refute a sign, a lattice or a direction.
+        """
+        near = runs[:num_near]
+        levels, steps = np.unique(near), np.diff(near, axis=1)
         slack = ROUNDING * np.ptp(levels)
         rises, falls = (steps > slack).any(), (steps < -slack).any()
         is_whole = (levels == levels.round()).all()
-        grain = float(grains(runs[..., None])[0] or is_whole)
-        low, high = -_upper_bound(-runs, grain), _upper_bound(runs, grain)
-        return cls(low, high, int(rises) - int(falls), grain, levels)
+        grain = float(grains(near[..., None])[0] or is_whole)
+        low = max(-_upper_bound(-runs, grain), 0 if levels[0] >= 0 else -np.inf)
+        high = min(_upper_bound(runs, grain), 0 if levels[-1] <= 0 else np.inf)
+        return cls(low + 0.0, high, int(rises) - int(falls), grain, levels)
 
     def obeyed(self, draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
         """Draws `(n, T)` that follow them, with those `exact` values `(T,)` that exist."""
@@ -60,12 +67,13 @@ class Rules:
         return np.where(np.abs(nearest - rounded) < self.grain / 2, nearest, rounded)
 
 
-def like_the_runs(samples: np.ndarray, runs: np.ndarray, known: list[Known]) -> np.ndarray:
-    """Draws `(n, T, d)` that obey the rules of runs `(N, T, d)`, and agree with exact data."""
+def like_the_runs(
+    samples: np.ndarray, by_channel: list[Rules], known: list[Known]
+) -> np.ndarray:
+    """Draws `(n, T, d)` that obey each channel's rules, and agree with exact data."""
     exact, obeying = exact_values(known, samples.shape[1:]), np.empty_like(samples)
     totals = {one.channel: one for one in known if one.is_exact and one.is_total}
-    for c in range(samples.shape[2]):
-        rules = Rules.of(runs[..., c])
+    for c, rules in enumerate(by_channel):
         obeying[..., c] = rules.obeyed(samples[..., c], exact[:, c])
         if c in totals:
             _share_out(obeying[..., c], totals[c], rules)
@@ -79,20 +87,20 @@ def _rising(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
 
 
 def _upper_bound(runs: np.ndarray, grain: float) -> float:
-    """One that the highest runs crowd against, as at a population's size. Otherwise their sign.
+    """One that the highest runs crowd against, as at a population's size, or 1 for a share.
 
     Where they only approach it, it is the roundest number just above them.
     """
     peaks = np.sort(runs.max(1))[-NUM_EXTREME:]
     top, gap = float(peaks[-1]), float(np.ptp(peaks))
-    by_sign = 0.0 if top <= 0 else 1.0 if 0 <= runs.min() < 0.9 < top <= 1 else np.inf
+    of_a_share = 1.0 if 0 <= runs.min() < NEARLY_ALL < top <= 1 else np.inf
     if len(runs) < 2 * NUM_EXTREME or gap > MAX_CROWDING * np.ptp(runs):
-        return by_sign
+        return of_a_share
     if grain or not gap:
         return top
     units = 10.0 ** np.arange(np.floor(np.log10(gap)), np.log10(abs(top) + gap) + 1)
     multiples = np.ceil(top / units) * units
-    return min(by_sign, max(top, multiples[multiples <= top + 2 * gap].max(initial=top)))
+    return min(of_a_share, max(top, multiples[multiples <= top + 2 * gap].max(initial=top)))
 
 
 def _share_out(draws: np.ndarray, known: Known, rules: Rules) -> None:
