@@ -68,7 +68,7 @@ def test_other_random_numbers_get_a_question_before_the_runs(result):
 
 
 def test_a_difference_pairs_the_runs_that_both_finished(result):
-    calls = iter(range(99))
+    calls = iter(range(100))
 
     def pushed(theta, seed):
         return None if next(calls) == 9 else walk(theta, seed, 25)
@@ -104,7 +104,7 @@ def test_a_simulator_without_memory_may_be_another_world():
         and np.abs(forecast.samples.mean(0)[:, 0].numpy() - X_O - 5).max() < 0.5
     )
     with pytest.raises(ValueError, match="spent for other data"):
-        result.predict(x_o=DESIGN @ [-1.8, 1.8])
+        result.predict(x_o=line({"start": -1, "end": 1}, 4))
 
 
 def test_a_batch_is_replayed_whole():
