@@ -28,6 +28,7 @@ from sbi_signature.calibration.summary import (
 )
 from sbi_signature.data.clock import finite
 from sbi_signature.data.grid import on_grid
+from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.naming import Naming
 from sbi_signature.parameters.priors import snap, whole_columns
@@ -122,9 +123,9 @@ class Calibration(PicklesByName):
             if one.form
         ]
         sizes = {
-            self._channel(c) + f", {name}" * (place > 0): (name, Interval.of(size, level))
+            self._noise_label(noise, c, name): (name, Interval.of(size, level))
             for c, one in noise.items()
-            for place, (name, size) in enumerate(one.sizes.items())
+            for name, size in one.sizes.items()
         }
         complaint = fit.complaint()
         if complaint and complaint not in dict(self._concerns).values():
@@ -280,6 +281,13 @@ class Calibration(PicklesByName):
             theta.numpy(), whole_columns(study_of(self.inference).prior).numpy()
         )
         return {name: value if value.ndim else value.item() for name, value in values.items()}
+
+    def _noise_label(self, noise: dict[int, ChannelNoise], c: int, name: str) -> str:
+        """A channel's first size goes by the channel, a `Custom`'s parameter by its name."""
+        if name in noise[c].priors and sum(name in one.priors for one in noise.values()) == 1:
+            return name
+        is_first = not noise[c].priors and name == next(iter(noise[c].sizes))
+        return self._channel(c) + f", {name}" * (not is_first)
 
     def _channel(self, index: int) -> str:
         names = self._estimator.fitted.format.channel_names

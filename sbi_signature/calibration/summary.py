@@ -131,7 +131,7 @@ class Summary(ShowsAsTable):
             self._size_names or ["sd"] * len(self.noise), self.noise.items(), strict=True
         )
         rows += [
-            (f"noise {size}, {label.removesuffix(f', {size}')}", *interval.cells(), "")
+            (f"noise {size}" + _after(label, size), *interval.cells(), "")
             for size, (label, interval) in sizes
         ]
         trend = {
@@ -147,3 +147,8 @@ class Summary(ShowsAsTable):
             *self._remarks,
         )
         return rows + [(remark,) for remark in remarks]
+
+
+def _after(label: str, size: str) -> str:
+    """The channel that a label of the noise names, if it names one."""
+    return "" if label == size else ", " + label.removesuffix(f", {size}")

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import Distribution
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.models.basis import decorrelation
@@ -97,13 +98,14 @@ class ChannelNoise(NamedTuple):
         sizes: `(m,)` for each one that was unknown, by its name.
         errors: `(m, T)` series of it, on the observation's steps.
         form: In words, if it was inferred.
-        pushed: As in a block's `Description`.
+        pushed: With `priors`, as in a block's `Description`.
     """
 
     sizes: dict[str, np.ndarray]
     errors: np.ndarray
     form: str
     pushed: tuple[tuple[str, str, float], ...] = ()
+    priors: dict[str, Distribution] = {}
 
 
 @runtime_checkable

@@ -4,9 +4,11 @@ Example:
     calibrate(simulator, prior, x_o, noise={"cases": NegativeBinomial(), "level": Normal(0.1)})
 
 A size is a number, error bars in the shape of `x_o`, a distribution that is its prior, or None
-for a broad prior. Each channel has its own unknown size, which is integrated out.
+for a broad prior. Each channel has its own unknown size, which is integrated out. `Custom`
+takes any other distribution.
 """
 
+from sbi_signature.noise.custom.form import Custom
 from sbi_signature.noise.forms import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
 
-__all__ = ["LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]
+__all__ = ["Custom", "LogNormal", "NegativeBinomial", "Normal", "Poisson", "StudentT"]

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import Distribution
 
 
 class Measurements(NamedTuple):
@@ -33,11 +34,13 @@ class Description(NamedTuple):
         sizes: Draws `(m,)` of each parameter, by name.
         form: In words, if it was inferred.
         pushed: The name, side and value of each bound of a prior that the data push against.
+        priors: Of the parameters that the user named, whose draws show such bounds themselves.
     """
 
     sizes: dict[str, np.ndarray]
     form: str = ""
     pushed: tuple[tuple[str, str, float], ...] = ()
+    priors: dict[str, Distribution] = {}
 
 
 class Timeline(NamedTuple):
@@ -93,8 +96,11 @@ class Block(Protocol):
     @property
     def has_inferred_memory(self) -> bool: ...
 
-    def usual_sd(self, x: Tensor) -> Tensor:
-        """`(V,)` near the values x `(V,)`, if the noise is known. NaN if it has none."""
+    @property
+    def is_tabulated(self) -> bool: ...
+
+    def usual_sd(self, x: Tensor) -> Tensor | None:
+        """`(V,)` near the values x `(V,)`, if the noise is known."""
 
     def log_likelihood(self, data: Measurements, mean: Tensor, height: Tensor) -> Tensor:
         """`(n, m)`, for μ `(n or 1, m, V)` and h `(n or 1, m)`."""
@@ -118,6 +124,15 @@ class Block(Protocol):
 
     def draw_posterior(
         self, data: Measurements, mean: Tensor, height: Tensor, rng: np.random.Generator
+    ) -> Choice: ...
+
+    def draw_given_runs(
+        self,
+        data: Measurements,
+        mean: Tensor,
+        runs: Tensor,
+        run_means: Tensor,
+        rng: np.random.Generator,
     ) -> Choice: ...
 
     def sample(self, mean: Tensor, choice: Choice, rng: np.random.Generator) -> Tensor: ...

@@ -19,6 +19,10 @@ from sbi_signature.noise.cumulative import (
     may_be_totals,
     steps_of,
 )
+from sbi_signature.noise.custom.block import CustomBlock
+from sbi_signature.noise.custom.density import CustomError
+from sbi_signature.noise.custom.form import Custom
+from sbi_signature.noise.custom.probing import check_values, probed
 from sbi_signature.noise.forms import (
     Form,
     LogNormal,
@@ -30,7 +34,7 @@ from sbi_signature.noise.laws import Law
 from sbi_signature.noise.mixture import Mixture
 from sbi_signature.noise.model import Noise
 from sbi_signature.noise.sizes import Bars, Broad, bounds_of, in_days, is_unknown, size_grid
-from sbi_signature.noise.stating import Measured, UnmatchedError, by_channel
+from sbi_signature.noise.stating import Measured, Stated, UnmatchedError, by_channel
 
 # An unknown size is log-uniform between these shares of a channel's spread, or of the output.
 BROAD, BROAD_DISPERSION = (1e-4, 3.0), (0.1, 1e4)
@@ -57,29 +61,49 @@ def build_noise(noise: Any, measured: Measured, is_exact: bool = False) -> Noise
 
     With `is_exact`, it is to be a likelihood, and no fit has to learn it from draws.
     """
-    blocks = [
-        _Builder(measured, channels, is_exact).block(form)
-        for form, channels in _groups(noise, measured)
-    ]
+    mixtures, customs = [], []
+    for form, channels in _groups(noise, measured):
+        if isinstance(form, Custom):
+            customs.append(_custom_block(form, measured, channels))
+        else:
+            mixtures.append(_Builder(measured, channels, is_exact).block(form))
     observed = torch.from_numpy(measured.values).flatten(1) if measured.is_observed else None
-    return Noise(measured.grid, len(measured.channels), _merged(blocks), observed)
+    return Noise(
+        measured.grid, len(measured.channels), (*_merged(mixtures), *customs), observed
+    )
 
 
 def hold_against_data(noise: Any, measured: Measured) -> None:
     """Also refuse a form that the data contradict. A study that was stored is never asked."""
     for form, channels in _groups(noise, measured):
+        if isinstance(form, Custom):
+            block = _custom_block(form, measured, channels)
+            rows = measured.rows.reshape(len(measured.rows), -1)[:, block.cells]
+            check_values(block.density, block.observed, rows)
+            continue
         builder = _Builder(measured, channels, is_exact=False)
-        block = builder.block(form)
+        law = builder.block(form).laws[0]
         if isinstance(form, Form) and not form.memory:
-            refuse_totals(form, block.laws[0], builder.x, builder.repeats, builder.label)
+            refuse_totals(form, law, builder.x, builder.repeats, builder.label)
 
 
-def _groups(noise: Any, measured: Measured) -> list[tuple[Form | str, list[int]]]:
+def _groups(noise: Any, measured: Measured) -> list[tuple[Stated, list[int]]]:
     """Each form with the channels that share its unknowns: a channel and its repeats."""
+    if isinstance(noise, Custom):
+        return [(noise, list(range(len(measured.channels))))]
     forms, groups = by_channel(noise, measured), defaultdict(list)
     for c, channel in enumerate(measured.channels):
         groups[channel.quantity, channel.labels].append(c)
     return [(forms[channels[0]], channels) for channels in groups.values()]
+
+
+def _custom_block(custom: Custom, measured: Measured, channels: list[int]) -> CustomBlock:
+    is_seen = ~np.isnan(measured.values).all(0)
+    is_own = np.isin(np.arange(is_seen.shape[1]), channels)
+    cells = torch.from_numpy(np.flatnonzero(is_seen & is_own))
+    values = torch.from_numpy(measured.values).double().flatten(1)[:, cells]
+    density = probed(custom, values, "x_o" if is_own.all() else measured.label(channels[0]))
+    return CustomBlock(cells, density, values)
 
 
 class _Builder:
@@ -263,6 +287,23 @@ def refuse_early(noise: Any, selector: ObservedPart) -> None:
     first = selector.x_o[0]
     if first.array is not None and first.array.ndim == 3:
         first = Table(array=first.array[0])
-    if (alone := selector.learned([first]).match) is not None:
-        with suppress(UnmatchedError):
-            hold_against_data(noise, Measured.of_match(alone))
+    if (alone := selector.learned([first]).match) is None:
+        return
+    measured = Measured.of_match(alone)
+    if isinstance(noise, Custom) and len(measured.channels) > 1:
+        _probe_some_channels(noise, measured)
+        return
+    with suppress(UnmatchedError):
+        hold_against_data(noise, measured)
+
+
+def _probe_some_channels(custom: Custom, measured: Measured) -> None:
+    """Only a run shows which columns of `x_o` it gives, so any number of them may suit."""
+    every, errors = list(range(len(measured.channels))), []
+    for channels in [*(every[:count] for count in range(len(every), 1, -1)), *zip(every)]:
+        try:
+            _custom_block(custom, measured, list(channels))
+            return
+        except CustomError as error:
+            errors.append(error)
+    raise errors[0]

@@ -48,6 +48,7 @@ class Mixture:
     unknown: tuple[str, ...] = ()
     blurs: tuple[Blur, ...] | None = None
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    is_tabulated = True
 
     @property
     def is_known(self) -> bool:
@@ -115,6 +116,19 @@ class Mixture:
         self, data: Measurements, mean: Tensor, height: Tensor, rng: np.random.Generator
     ) -> Choice:
         return self._draw(self._log_joint(data, mean, height).log_softmax(1), rng)
+
+    def draw_given_runs(
+        self,
+        data: Measurements,
+        mean: Tensor,
+        runs: Tensor,
+        run_means: Tensor,
+        rng: np.random.Generator,
+    ) -> Choice:
+        if self.is_known:
+            return self.draw_prior(len(mean), rng)
+        blurred = self.blurred(runs, run_means, runs.new_ones(len(runs)))
+        return blurred.draw_posterior(data, mean, mean.new_ones(len(mean)), rng)
 
     def sample(self, mean: Tensor, choice: Choice, rng: np.random.Generator) -> Tensor:
         x = torch.empty_like(mean)

@@ -60,6 +60,11 @@ class Noise:
         """Whether only forms with a memory are left in some part, as under a wrong model."""
         return any(block.has_inferred_memory for block in self.blocks)
 
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether its unknowns lie on a grid, so that it can score many series at once."""
+        return all(block.is_tabulated for block in self.blocks)
+
     def usual_sd(self) -> np.ndarray | None:
         """Of each channel, near the observed values. None unless all of them are known."""
         if not self.is_known or self.observed is None:
@@ -67,7 +72,9 @@ class Noise:
         x = self.observed.nanmean(0)
         sd = torch.full_like(x, torch.nan)
         for block in self.blocks:
-            sd[block.cells] = block.usual_sd(x[block.cells])
+            if (own := block.usual_sd(x[block.cells])) is None:
+                return None
+            sd[block.cells] = own
         return sd.view(-1, self.num_channels).nanmedian(0).values.numpy()
 
     def encode(self, series: SeriesBatch) -> Tensor:
@@ -155,6 +162,22 @@ class Noise:
             for block in self.blocks
         ]
 
+    def draw_given_runs(
+        self,
+        codes: Tensor,
+        mean: Tensor,
+        runs: Tensor,
+        run_means: Tensor,
+        rng: np.random.Generator,
+    ) -> list[Choice]:
+        """The same if the true outputs scatter about `mean` as `runs` do about `run_means`."""
+        return [
+            b.draw_given_runs(
+                _part(codes, b), mean[:, b.cells], runs[:, b.cells], run_means[:, b.cells], rng
+            )
+            for b in self.blocks
+        ]
+
     def sample(self, mean: Tensor, choices: list[Choice], rng: np.random.Generator) -> Tensor:
         """Measurements of outputs `(m, D)`."""
         x = mean.clone()
@@ -190,8 +213,8 @@ class Noise:
         choices = self.draw_prior(len(series), rng)
         x = self.sample(torch.from_numpy(mean).flatten(1), choices, rng).numpy()
         # Where stamps differ between runs, each value takes the error of the next shared one.
-        errors = (x.reshape(mean.shape) - mean)[rows, places]
-        return SeriesBatch(series.values + errors, series.times)
+        x, mean = x.reshape(mean.shape)[rows, places], mean[rows, places]
+        return SeriesBatch(x + (series.values - mean), series.times)
 
 
 def _part(codes: Tensor, block: Block) -> Measurements:

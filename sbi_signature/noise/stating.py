@@ -13,9 +13,12 @@ from sbi_signature.data.matching import Match
 from sbi_signature.data.names import find, match_names
 from sbi_signature.data.reading import Channel
 from sbi_signature.data.table import Table
+from sbi_signature.noise.custom.form import Custom
 from sbi_signature.noise.forms import Form, Normal
 from sbi_signature.noise.sizes import Bars, check_size, is_distribution, is_unknown
 from sbi_signature.runtime.saving import parts_of_kind
+
+Stated = Form | Custom | str
 
 UNREADABLE = (
     'noise must be None, "auto", "infer", a standard deviation from 0 up, error bars in the '
@@ -144,7 +147,7 @@ def check_noise(noise: Any, x_o: Any = None) -> Any:
         noise = noise if noise.index.equals(getattr(x_o, "index", None)) else noise.to_dict()
     if isinstance(noise, Mapping):
         return {name: _checked(one, x_o) for name, one in noise.items()}
-    if isinstance(noise, list | tuple) and any(isinstance(one, Form | str) for one in noise):
+    if isinstance(noise, list | tuple) and any(isinstance(one, Stated) for one in noise):
         return [_checked(one, x_o) for one in noise]
     return _checked(noise, x_o)
 
@@ -154,10 +157,15 @@ def _checked(noise: Any, x_o: Any) -> Any:
         sizes = {name: getattr(noise, name) for name in noise.SIZES}
         bars = {k: Bars.of(size, x_o) for k, size in sizes.items() if not is_unknown(size)}
         return replace(noise, **bars)  # type: ignore[type-var]
-    if isinstance(noise, str) and noise == "infer":
+    if isinstance(noise, Custom) or (isinstance(noise, str) and noise == "infer"):
         return noise
     if isinstance(noise, type) and issubclass(noise, Form):
         raise TypeError(f"noise got the class {noise.__name__}. Call it: {noise.__name__}().")
+    if callable(noise) and not is_distribution(noise):
+        raise TypeError(
+            "noise got a function. If it maps the output to a torch distribution, pass "
+            "sbi_signature.noise.Custom(function)."
+        )
     try:
         check_size(noise := 0 if noise is None else noise, "It", may_be_zero=True)
     except ValueError as error:
@@ -177,7 +185,7 @@ def bar_columns(noise: Any, x_o: Table) -> tuple[str, ...]:
     )
 
 
-def by_channel(noise: Any, measured: Measured) -> list[Form | str]:
+def by_channel(noise: Any, measured: Measured) -> list[Stated]:
     """Each channel's form, or "infer", from what `check_noise` returned."""
     channels = measured.channels
     if isinstance(noise, Bars | np.ndarray):  # An old pickle holds an array.
@@ -207,7 +215,7 @@ def by_channel(noise: Any, measured: Measured) -> list[Form | str]:
             )
     else:
         stated = [noise] * len(channels)
-    return [one if isinstance(one, Form | str) else Normal(one) for one in stated]
+    return [one if isinstance(one, Stated) else Normal(one) for one in stated]
 
 
 def _keys(noise: dict[Any, Any], measured: Measured) -> list[Any]:

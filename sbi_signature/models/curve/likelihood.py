@@ -236,7 +236,7 @@ def fit_errors(
 
 
 def fit_curve(runs: Runs) -> CrossFit | Unsuited:
-    if runs.noise is not None:
+    if runs.noise is not None and runs.noise.is_tabulated:
         stride = block_size(runs.noise.grid, runs.noise.num_channels)
         # Means over blocks keep more of a long series than a part of its steps does.
         if stride == 1 or not runs.noise.is_known:

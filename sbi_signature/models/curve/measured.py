@@ -15,11 +15,12 @@ from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.models.basis import SmoothBasis
+from sbi_signature.models.channel_noise import by_channel
 from sbi_signature.models.curve.emulator import Emulator
 from sbi_signature.models.curve.spaces import Space
 from sbi_signature.models.likelihood import ChannelNoise
 from sbi_signature.models.scale import Scale
-from sbi_signature.noise.blocks import Choice, Description
+from sbi_signature.noise.blocks import Choice
 from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.saving import saved
 
@@ -103,19 +104,5 @@ class MeasuredCurve:
     def noise_of(
         self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
     ) -> dict[int, ChannelNoise]:
-        mean, choices, report = self.outputs(z)[0], self.draw_noise(x_o, z, rng), {}
-        errors = (self.noise.sample(mean, choices, rng) - mean).unflatten(
-            1, (len(self.noise.grid), -1)
-        )
-        for block, choice in zip(self.noise.blocks, choices, strict=True):
-            described = block.describe(choice, mean[:, block.cells], rng)
-            steps, channels = np.divmod(block.cells.numpy(), self.noise.num_channels)
-            for place, c in enumerate(np.unique(channels).tolist()):
-                # Steps that a block leaves out take the error of the next that it has.
-                own = steps[channels == c]
-                nearest = own[
-                    np.searchsorted(self.noise.grid[own], x_o.times[0]).clip(max=len(own) - 1)
-                ]
-                sizes, *said = Description({}) if place else described
-                report[c] = ChannelNoise(sizes, errors[:, nearest, c].numpy(), *said)
-        return dict(sorted(report.items()))
+        choices = self.draw_noise(x_o, z, rng)
+        return by_channel(self.noise, self.outputs(z)[0], choices, x_o.times[0], rng)

@@ -15,6 +15,9 @@ from sbi_signature.models.caveats import Caveats, about_batch
 from sbi_signature.models.interface import RatioModel
 from sbi_signature.models.model import Model
 from sbi_signature.models.ratio.summaries import Summaries
+from sbi_signature.noise.custom.density import Density
+from sbi_signature.noise.custom.form import Custom
+from sbi_signature.noise.custom.probing import attach
 from sbi_signature.plugin.estimators.encoder import SeriesEncoder, key_of
 from sbi_signature.plugin.estimators.repeats import collapse_repeats
 from sbi_signature.plugin.estimators.state import HoldsFit
@@ -163,7 +166,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
 
     def _take(self, **parts: Any) -> None:
         other = _build(**parts)  # The offset is a parameter, so torch restores it.
-        other._attach(self._function)
+        other._attach(self._function, self._customs)
         self.embedding_net_x = other.embedding_net_x
         self.caveats = other.caveats
         self._checked = frozenset()
@@ -172,18 +175,23 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle through the file format, so that internal classes are free to move."""
         state = to_bytes(self._parts()), self.offset.requires_grad
-        return restore, ("unpickle", *state) + (
-            () if self._function is None else (cloudpickle.dumps(self._function),)
-        )
+        summaries = None if self._function is None else cloudpickle.dumps(self._function)
+        return restore, ("unpickle", *state, summaries, self._customs)
 
     @property
     def _function(self) -> Any:
         return self.caveats.summaries and self.caveats.summaries.function
 
-    def _attach(self, function: Any) -> "KernelRatioEstimator":
-        """Give the user's summaries back to a fit that was read from a file."""
+    @property
+    def _customs(self) -> list[Custom | None]:
+        return [one.custom for one in parts_of_kind([self.model, self.caveats], Density)]
+
+    def _attach(self, function: Any, noise: Any) -> "KernelRatioEstimator":
+        """Give the user's summaries and noise back to a fit that was read from a file."""
         for summaries in parts_of_kind([self.model, self.caveats], Summaries):
             summaries.attach(function)
+        for density in parts_of_kind([self.model, self.caveats], Density):
+            attach(density, noise)
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "KernelRatioEstimator":
@@ -208,21 +216,23 @@ def _build(offset: float, **parts: Any) -> KernelRatioEstimator:
 
 @opens("unpickle")
 def unpickle(
-    data: bytes, trainable: bool, summaries: bytes | None = None
+    data: bytes, trainable: bool, summaries: bytes | None = None, noise: Any = None
 ) -> KernelRatioEstimator:
     return (
         from_bytes(data, _build)
-        ._attach(summaries and pickle.loads(summaries))
+        ._attach(summaries and pickle.loads(summaries), noise)
         .requires_grad_(trainable)
     )
 
 
-def load(path: str | PathLike[str], summaries: Any = None) -> KernelRatioEstimator:
+def load(
+    path: str | PathLike[str], summaries: Any = None, noise: Any = None
+) -> KernelRatioEstimator:
     """Read an estimator written by `save`. No code in the file is run.
 
-    A fit that was made with `summaries` needs that function again.
+    A fit that was made with `summaries`, or with a `Custom` as its `noise`, needs that again.
 
     Example:
         posterior = SignatuRE(prior).build_posterior(sbi_signature.load(path))
     """
-    return read_parts(path, _build)._attach(summaries)
+    return read_parts(path, _build)._attach(summaries, noise)

@@ -1,6 +1,7 @@
 """Whether to believe a calibration. Each concern is one sentence that says what to do."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sbi_signature.data.theta import label_parameters
@@ -46,6 +47,9 @@ def _pushed(fit: Fit, samples: Tensor) -> list[tuple[str, str, float]]:
     bounds = pushed_bounds(fit.setting.required_prior, samples)
     found = [(names[p], side, bound) for p, side, bound in bounds]
     for c, noise in fit.noise_of(samples[:NUM_NOISE_DRAWS]).items():
+        for name, prior in noise.priors.items():
+            bounds = pushed_bounds(prior, torch.from_numpy(noise.sizes[name]).float()[:, None])
+            found += [(f"the noise's {name}", side, bound) for _, side, bound in bounds]
         where = fit.model.format.label(c)
         found += [
             (f"the noise's {name} in {where}", side, bound)

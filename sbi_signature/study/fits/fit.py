@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
+from sbi_signature.models.channel_noise import by_channel
 from sbi_signature.models.curve.measured import MeasuredCurve
 from sbi_signature.models.interface import FitResult
 from sbi_signature.models.likelihood import ChannelNoise
@@ -22,6 +23,7 @@ from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossibl
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.study.fits.setting import Setting
+from sbi_signature.study.fits.unknowns import given_runs
 from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known
@@ -41,6 +43,7 @@ class Nearest(NamedTuple):
 
     theta: np.ndarray
     series: SeriesBatch
+    series_theta: np.ndarray
 
 
 class Fit(ABC):
@@ -156,30 +159,41 @@ class Fit(ABC):
         rows = self.log_posterior(torch.from_numpy(theta)).argsort(descending=True)[
             :NUM_NEAREST
         ]
-        return Nearest(theta, found.format.to_batch(x[rows.numpy()]))
+        return Nearest(theta, found.format.to_batch(x[rows.numpy()]), theta[rows.numpy()])
 
     @single_threaded()
     def noise_of(self, theta: Tensor) -> dict[int, ChannelNoise]:
-        """Of the measurement at each theta, by channel. Empty if the model knows of none."""
+        """Of the measurement at each theta, by channel. Empty if there is none."""
         model, scores = self.model.caveats.noise_model, self.model.caveats.scores
-        if model is None or scores is None:
+        rng = np.random.default_rng(0)
+        if model is not None and scores is not None:
+            return model.noise_of(self.x_o, scores(theta), rng)
+        if (noise := self._stated_noise) is None:
             return {}
-        return model.noise_of(self.x_o, scores(theta), np.random.default_rng(0))
+        return by_channel(noise, *self._given_runs(noise, theta, rng), self.x_o.times[0], rng)
 
     def draw_noise(self, theta: Tensor, rng: np.random.Generator) -> DrawnNoise | None:
         """With each draw's form and size, from their posterior."""
-        caveats, stated = self.model.caveats, self.setting.noise
-        model, scores = caveats.noise_model, caveats.scores
+        model, scores = self.model.caveats.noise_model, self.model.caveats.scores
         if isinstance(model, MeasuredCurve) and scores is not None:
             return model.noise, model.draw_noise(self.x_o, scores(theta), rng)
-        has_noise = (
-            caveats.decisions.noise != "none" if caveats.decisions else model is not None
-        )
+        if (noise := self._stated_noise) is None:
+            return None
+        return noise, self._given_runs(noise, theta, rng)[1]
+
+    @cached_property
+    def _stated_noise(self) -> Noise | None:
+        """What was drawn into the runs."""
+        caveats, stated = self.model.caveats, self.setting.noise
+        decisions = caveats.decisions
+        has_noise = decisions.noise != "none" if decisions else caveats.noise_model is not None
         if stated is None or (isinstance(stated, str) and not has_noise):
             return None
         measured = Measured.of_match(self.setting.match)
-        noise = build_noise("infer" if isinstance(stated, str) else stated, measured)
-        if noise.is_known:
-            return noise, noise.draw_prior(len(theta), rng)
-        mean = self.setting.comparison.curve.expand(len(theta), -1)  # For want of a mean curve.
-        return noise, noise.draw_posterior(noise.encode(self.x_o), mean, None, rng)
+        return build_noise("infer" if isinstance(stated, str) else stated, measured)
+
+    def _given_runs(
+        self, noise: Noise, theta: Tensor, rng: np.random.Generator
+    ) -> tuple[Tensor, list[Choice]]:
+        near = self.nearest
+        return given_runs(noise, self.x_o, near.series_theta, near.series, theta, rng)

@@ -1,0 +1,1 @@
+"""Noise whose density the user writes."""

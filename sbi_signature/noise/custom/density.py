@@ -1,0 +1,203 @@
+"""The user's function as a log density, for R rows of outputs `(R, V)` and parameters `(R, K)`.
+
+The parameters are in their coordinates u. torch's checks would refuse all rows for the sake of
+one, so they are off, and a row that breaks them gets the density 0.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from sbi_signature.noise.custom.form import Custom
+from sbi_signature.noise.custom.parameters import Parameter
+from sbi_signature.noise.laws import TINY
+from sbi_signature.parameters.support import support_of
+from sbi_signature.runtime.saving import saved
+from sbi_signature.runtime.seeding import seeded
+
+TERMS_PER_CALL = 300_000  # Keeps the tensors of one call in the cache.
+OVERSHOOT = 0.05  # Of the outputs' size: as far as an emulator may stray past 0 or 1.
+_ONE_AT_A_TIME = threading.RLock()  # The function may not be safe on several threads.
+
+
+class CustomError(ValueError):
+    """The user's function is at fault, and the message says how."""
+
+
+@saved("noise.Density", leave_out=("custom",))
+@dataclass(eq=False)
+class Density:
+    """A file holds all but `custom`, which is known again by the `example`.
+
+    Attributes:
+        label: The function, and what it is the noise of, for messages.
+        example: Outputs `(V,)` that it takes, values `(V,)` that it may give, and their `mark`.
+        is_joint: Whether the values have no densities of their own.
+        is_separable: Whether they have, and each depends only on its own output.
+        width: The numbers that its distribution holds for each row.
+    """
+
+    label: str
+    names: tuple[str, ...]
+    example: tuple[Tensor, ...] = ()
+    is_joint: bool = False
+    is_separable: bool = False
+    width: int = 1
+    custom: Custom | None = None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        assert self.custom is not None
+        return {name: self.custom.parameters[name] for name in self.names}
+
+    def values(self, u: Tensor) -> dict[str, Tensor]:
+        """The parameters `(R, 1)` by name, in their own units."""
+        pairs = enumerate(self.parameters.items())
+        return {name: one.transform(u[:, k, None]) for k, (name, one) in pairs}
+
+    def log_prior(self, u: Tensor) -> Tensor:
+        terms = (one.log_prior(u[..., k]) for k, one in enumerate(self.parameters.values()))
+        return sum(terms, u.new_zeros(u.shape[:-1]))
+
+    def prior_draws(self, places: Tensor) -> Tensor:
+        """u `(R, K)`, from levels `(R, K)` between 0 and 1."""
+        u = torch.empty_like(places)
+        for k, one in enumerate(self.parameters.values()):
+            u[:, k] = one.draws.quantile(places[:, k])
+        return u
+
+    def mark(self, outputs: Tensor, x: Tensor) -> Tensor:
+        """Numbers that tell this function and these priors from others."""
+        u = torch.linspace(0.2, 0.8, len(self.names)).double()[None]
+        terms = self.log_terms(x[None, None], outputs[None], u)
+        values = [one[0] for one in self.values(u).values()]
+        return torch.cat([terms.flatten(), self.log_prior(u), *values])
+
+    def log_terms(self, x: Tensor, outputs: Tensor, u: Tensor, mend: bool = True) -> Tensor:
+        """`(R, V)` of trials `(n, R or 1, V)` together, or fewer columns if values are joint.
+
+        With `mend`, an output that has strayed out of the function's range is put on its edge.
+        """
+        size = max(TERMS_PER_CALL // (len(x) * self.width), 1)
+        parts = []
+        for start in range(0, len(outputs), size):
+            rows = slice(start, start + size)
+            with self.calling(outputs[rows]):
+                distribution, is_valid = self._built(outputs[rows], u[rows], mend)
+                own = x if x.shape[1] == 1 else x[:, rows]
+                parts.append(_log_terms(distribution, is_valid, own))
+        return torch.cat(parts)
+
+    def sample(self, outputs: Tensor, u: Tensor, seed: int) -> Tensor:
+        """`(R, V)`, with NaN for an output that is NaN or that the function cannot take."""
+        size, parts = max(TERMS_PER_CALL // self.width, 1), []
+        with self.calling(outputs), seeded(seed), torch.no_grad():
+            for rows, own in zip(outputs.split(size), u.split(size), strict=True):
+                known = rows.where(rows.isfinite(), self.example[0])
+                distribution, is_valid = self._built(known, own, mend=True)
+                if not is_valid.all():  # torch would refuse to draw for any row.
+                    is_usable = is_valid if self.is_separable else is_valid.all(1, keepdim=True)
+                    known = known.where(is_usable, self.example[0])
+                    distribution = self._built(known, own, mend=True)[0]
+                    rows = rows.where(is_usable, torch.nan)
+                parts.append(distribution.sample().double().reshape(rows.shape) + 0 * rows)
+        return torch.cat(parts)
+
+    def distribution(self, outputs: Tensor, u: Tensor) -> Distribution:
+        """Within `calling`."""
+        assert self.custom is not None
+        found = self.custom.function(outputs.clone(), **self.values(u))
+        if not isinstance(found, Distribution):
+            raise CustomError(
+                f"{self.label} returned {type(found).__name__}, where a torch distribution "
+                "of the data is expected, such as torch.distributions.Normal(output, 1)."
+            )
+        while isinstance(found, Independent):
+            found = found.base_dist
+        shape = found.batch_shape + found.event_shape
+        if found.batch_shape[:1] != outputs.shape[:1] or shape.numel() != outputs.numel():
+            raise CustomError(
+                f"{self.label} returned a distribution of shape {tuple(shape)} for an output "
+                f"of shape {tuple(outputs.shape)}. The two must agree: the last axis holds the "
+                f"{outputs.shape[1]} measured values, by time and then by channel."
+            )
+        return found
+
+    @contextmanager
+    def calling(self, outputs: Tensor) -> Iterator[None]:
+        """With torch's checks off, and with any error explained."""
+        with _ONE_AT_A_TIME:
+            were_on = Distribution._validate_args
+            Distribution.set_default_validate_args(False)
+            try:
+                yield
+            except CustomError:
+                raise
+            except Exception as error:
+                raise CustomError(
+                    f"{self.label} failed with {type(error).__name__}: {error}\nIt gets a "
+                    f"float64 tensor (n, {outputs.shape[1]}) of outputs at the measured "
+                    "points, and each parameter as (n, 1). It must use torch's operations, "
+                    "with float64 constants."
+                ) from error
+            finally:
+                Distribution.set_default_validate_args(were_on)
+
+    def _built(self, outputs: Tensor, u: Tensor, mend: bool) -> tuple[Distribution, Tensor]:
+        """Also whether its arguments are valid, `(R, V)` or `(R, 1)`."""
+        distribution = self.distribution(outputs, u)
+        is_valid = _has_valid_arguments(distribution, outputs.shape[1])
+        if not mend or is_valid.all():
+            return distribution, is_valid
+        if self.is_separable:
+            is_low = ~is_valid
+        else:
+            is_small = outputs.abs() <= OVERSHOOT * outputs.abs().amax(1, keepdim=True)
+            is_low = ~is_valid.all(1, keepdim=True) & is_small
+        is_high = ~is_valid & (outputs < 1 + OVERSHOOT)
+        mended = outputs.where(~is_low, outputs.clamp(TINY))
+        return self._built(mended.where(~is_high, mended.clamp(max=1 - 1e-15)), u, mend=False)
+
+
+def _has_valid_arguments(distribution: Distribution, count: int) -> Tensor:
+    rows, batch = distribution.batch_shape[0], distribution.batch_shape
+    is_valid = torch.ones(batch, dtype=torch.bool)
+    for name, constraint in _constraints(distribution):
+        if torch.is_tensor(value := vars(distribution).get(name)) and not constraint.event_dim:
+            flags = constraint.check(value)
+            is_valid &= flags.reshape(*batch, -1).all(-1) if flags.ndim > len(batch) else flags
+    is_valid = is_valid.reshape(rows, -1)
+    return is_valid if is_valid.shape[1] == count else is_valid.all(1, keepdim=True)
+
+
+def _constraints(distribution: Distribution) -> list[tuple[str, Any]]:
+    """A class of the user's own may declare none."""
+    try:
+        pairs = distribution.arg_constraints.items()
+    except NotImplementedError:
+        return []
+    return [pair for pair in pairs if not torch.distributions.constraints.is_dependent(pair[1])]
+
+
+def _log_terms(distribution: Distribution, is_valid: Tensor, x: Tensor) -> Tensor:
+    shape, is_gap = (distribution.batch_shape + distribution.event_shape)[1:], x.isnan()
+    value = x.nan_to_num(1.0).unflatten(-1, shape)
+    terms = distribution.log_prob(value).double()
+    is_possible = terms < torch.inf
+    if (support := support_of(distribution)) is not None:
+        is_possible &= support.check(value)
+        if support.is_discrete:  # A probability above 1 shows an argument out of range.
+            is_possible &= terms < 1e-6
+    terms, is_possible = (
+        one.reshape(len(x), len(is_valid), -1) for one in (terms, is_possible)
+    )
+    terms = terms.where(is_possible & is_valid, -torch.inf)
+    if is_gap.any():
+        terms = terms.where(~is_gap, 0)
+    return terms.sum(0)
