@@ -10,7 +10,7 @@ import pandas as pd
 from sbi_signature.data.arrays import as_numbers, as_numpy, name_rows, narrowed, to_array
 from sbi_signature.data.dates import Times
 from sbi_signature.data.names import folded, listed, match_names
-from sbi_signature.data.roles import RUN_NAMES, STEP_NAMES
+from sbi_signature.data.roles import RUN_NAMES, STEP_NAMES, is_time_word
 from sbi_signature.data.table import FAILED, Column, Table
 
 
@@ -22,14 +22,13 @@ def as_table(x: Any, name: str) -> Table:
     """One run or one observation. A table with neither names nor an index is a plain array."""
     if x is None or isinstance(x, Table):
         return FAILED if x is None else x
+    title = x.name if isinstance(getattr(x, "name", None), str) else None
     if (columns := columns_of(x)) is None:
-        return Table(array=narrowed(to_array(x, name)))
+        return Table(array=narrowed(to_array(x, name)), title=title, headers=_headers(x))
     names = [one.name for one in columns if not one.is_index and one.name is not None]
     match_names(names, None, name, "channel")
-    title = getattr(x, "name", None)
-    title = title if isinstance(title, str) and not names else None
     columns = [one for one in columns if not _numbers_the_rows(one, columns)]
-    table = Table(tuple(columns), title=title, headers=() if names else _headers(x))
+    table = Table(tuple(columns)) if names else Table(tuple(columns), None, title, _headers(x))
     if columns and all(c.name is None and c.is_numeric and not c.is_index for c in columns):
         return replace(table, columns=(), array=narrowed(np.stack(table.numeric, -1)))
     return table
@@ -125,7 +124,7 @@ def columns_of(x: Any) -> list[Column] | None:
         return None
     if {"t", "y", "success"} <= x.keys():  # The result of scipy's solve_ivp.
         return [_column("time", x["t"], True), *(_column(None, row) for row in x["y"])]
-    return [_column(str(name), values) for name, values in x.items()]
+    return _dict_columns({str(name): values for name, values in x.items()})
 
 
 def labels_of(column: Column) -> list[Any]:
@@ -155,6 +154,19 @@ def _column(name: str | None, values: Any, is_index: bool = False, unit: Any = "
     return Column(name, words, is_index, unit)
 
 
+def _dict_columns(x: dict[str, Any]) -> list[Column]:
+    """Any pandas series in it that have times as their index are aligned on those."""
+    timed = {
+        name: one
+        for name, one in x.items()
+        if isinstance(one, pd.Series) and (is_time_word(one.index.name) or Times.of(one.index))
+    }
+    aligned = _pandas_columns(pd.DataFrame(timed)) if timed else []
+    keys = [one for one in aligned if one.is_index]
+    found = {one.name: one for one in aligned if not one.is_index}
+    return keys + [found.get(name) or _column(name, values) for name, values in x.items()]
+
+
 def _pandas_columns(frame: pd.DataFrame) -> list[Column]:
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     keys = [_column(None if one.name is None else str(one.name), one, True) for one in levels]
@@ -168,13 +180,14 @@ def _pandas_columns(frame: pd.DataFrame) -> list[Column]:
 
 def _xarray_columns(data: Any) -> list[Column] | None:
     """In long form, with an index for each dimension but that of the channels."""
-    data = data.reset_coords(drop=True)
+    data = _indexed_by_time(data).reset_coords(drop=True)
     if hasattr(data, "data_vars"):
         variables = [(str(name), part) for name, part in data.items()]
     else:
         runs = [d for d in data.dims if folded(d) in RUN_NAMES]
         times = [d for d in data.dims if folded(d) in STEP_NAMES or data[d].dtype.kind in "Mm"]
-        times = times or [d for d in data.coords if data.dims == (d,)]
+        if not (times or runs):
+            times = [d for d in data.coords if data.ndim == 1 or is_time_word(d)]
         others = [d for d in data.dims if d not in times + runs]
         if named := [d for d in others if data[d].dtype.kind in "OUT"]:
             variables = [
@@ -197,6 +210,20 @@ def _xarray_columns(data: Any) -> list[Column] | None:
         values = part.values if is_apart else spread.values.ravel()
         columns.append(_column(name, values, unit=part.attrs.get("units")))
     return columns
+
+
+def _indexed_by_time(data: Any) -> Any:
+    """A dimension with no index of its own gets any coordinate along it that is a time."""
+    for name in list(data.coords):
+        one = data[name]
+        is_free = one.ndim == 1 and one.dims[0] not in data.coords
+        if (
+            is_free
+            and (is_time_word(name) or one.dtype.kind in "Mm")
+            and one.to_index().is_unique
+        ):
+            data = data.swap_dims({one.dims[0]: name})
+    return data
 
 
 def _check_separator(table: Table) -> None:

@@ -113,7 +113,7 @@ def parse_times(words: np.ndarray, where: str) -> Times:
     except ValueError as error:
         raise ValueError(
             f"{where} {error}. Write dates as 2024-01-31, or parse them yourself, as with "
-            "pandas.to_datetime and its format. Drop any row of totals or second header."
+            "pandas.to_datetime and its format. Drop any title, second header or row of totals."
         ) from None
 
 
@@ -155,6 +155,11 @@ def _dates(text: pd.Index, utc: bool) -> pd.DatetimeIndex:
         month_first, day_first = (
             pd.to_datetime(text, format="mixed", dayfirst=flag, errors="coerce", utc=utc)
             for flag in (False, True)
+        )
+    fields = text.str.extract(r"^(\d\d)-\d\d-([0-2]\d|3[01])\b")[text != ""]
+    if fields.notna().all(axis=None) and fields[1].nunique() > fields[0].nunique():
+        raise ValueError(
+            f"holds dates such as {text[0]!r}, whose day and year could be swapped"
         )
     leading = text.str.extract(r"(\d+)", expand=False).astype(float)
     could_swap = (month_first != day_first) & month_first.notna() & (leading <= 12)

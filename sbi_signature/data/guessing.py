@@ -49,13 +49,15 @@ class Guess:
     @cached_property
     def spare(self) -> list[Column]:
         """The columns of `x_o` that hold something, but have no role."""
-        unused = [c for c in self.ours.unused(self.sides.x_o) if c.shape and not c.is_empty]
-        return [one for one in unused if one.name not in self.sides.options.bars]
+        unused, bars = self.ours.unused(self.sides.x_o), self.sides.options.bars
+        return [one for one in unused if not one.is_empty and one.name not in bars]
 
     @property
     def unexplained(self) -> list[Column]:
-        """The same, unless the user has named the values, and so dismissed all others."""
-        return [] if "values" in self.sides.options.columns else self.spare
+        """The same without a second time. To name the values is to dismiss all others."""
+        if "values" in self.sides.options.columns:
+            return []
+        return [one for one in self.spare if one not in self.words.clocks(self.sides.x_o)]
 
 
 def guess_roles(sides: Sides) -> Guess:
@@ -101,7 +103,7 @@ def _constants(sides: Sides) -> dict[str, int]:
         str(one.name): int(np.prod(one.shape))
         for one in sides.run.fields
         if one.kind == "numbers" and one.shape != (length,)
-        if sides.is_shared(one.name) and sides.options.allows_values(one.name)
+        if sides.is_shared(one.name) and sides.options.allows_values(sides.run, one)
     }
 
 
@@ -115,7 +117,8 @@ def _time_names(sides: Sides, words: Vocabulary, stamps: str | None) -> tuple[st
         if folded(one.name) == usual and _is_time(one, table, sides)
     ]
     guessed += [time_index(sides.x_o), time_index(sides.run)]
-    guessed += [c.name for c in sides.x_o.columns if has_dates(c) and sides.is_shared(c.name)]
+    dates = [one for one in sides.x_o.columns if has_dates(one) and sides.is_shared(one.name)]
+    guessed += [one.name for one in sorted(dates, key=lambda one: -len(one.entries))]
     taken = (*sides.options.names(), *words.constants)
     guessed = [name for name in guessed if not find(name, taken)]
     guessed.sort(key=sides.is_shared, reverse=True)
@@ -143,7 +146,7 @@ def _text_labels(sides: Sides, words: Vocabulary) -> tuple[str, ...]:
     if "series" in options.columns:
         return tuple(filter(sides.is_shared, options.names("series")))
     ours = possible_labels(sides.x_o, words, options)
-    ours = [one for one in ours if not find(one.name, options.names())]
+    ours = [one for one in ours if one not in options.given(sides.x_o)]
     if sides.is_vector:
         most = max(MAX_LABEL_SHARE * sides.x_o.num_rows, 1)
         return tuple(str(one.name) for one in ours if len(set(one.words)) <= most)
@@ -193,24 +196,25 @@ def _stated_times(table: Table, words: Vocabulary, where: str) -> dict[str, Time
 
 
 def _numeric_labels(sides: Sides, words: Vocabulary) -> tuple[str, ...]:
-    """The fewest shared columns that tell apart the rows at one time, in every run alike."""
+    """The fewest other shared columns that tell apart a run's rows at one time."""
     roles = words.roles_of(sides.run, RUN)
     keys = [*roles.time, *roles.labels]
     is_settled = "series" in sides.options.columns or sides.is_vector
     if is_settled or not roles.time or not repeats_in(keys).any():
         return ()
-    unused, taken = roles.unused(sides.run), (*sides.options.names(), *words.time)
+    unused, given = roles.unused(sides.run), sides.options.given(sides.run)
+    taken = (*given, *(one for one in words.clocks(sides.run) if not has_dates(one)))
     candidates = [
         one
         for one in unused
-        if one.is_numeric and not find(one.name, taken)
+        if one.kind != "text" and one not in taken
         if (ours := sides.x_o.get(one.name)) and ours.entries <= one.entries
         if tells_apart(one, keys) and sides.is_fixed(one, roles.time)
     ]
-    # One column must be left for the values.
-    most = sum(one.kind == "numbers" and not one.is_index for one in unused) - 1
-    for count in range(1, min(most, MAX_NUMERIC_LABELS) + 1):
+    numbers = {one for one in unused if one.kind == "numbers" and not one.is_index}
+    for count in range(1, MAX_NUMERIC_LABELS + 1):
         for chosen in combinations(candidates, count):
-            if not any(tells_apart(one, [*keys, *chosen]) for one in candidates):
+            suffice = not any(tells_apart(one, [*keys, *chosen]) for one in candidates)
+            if suffice and numbers.difference(chosen):  # One must be left for the values.
                 return tuple(str(one.name) for one in chosen)
     return ()

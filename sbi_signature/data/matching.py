@@ -8,7 +8,7 @@ import numpy as np
 from sbi_signature.data.arrays import LARGEST, TOO_LARGE
 from sbi_signature.data.guessing import Guess, guess_roles
 from sbi_signature.data.keys import known
-from sbi_signature.data.names import find, listed
+from sbi_signature.data.names import listed
 from sbi_signature.data.observation import BY_POSITION, Observation
 from sbi_signature.data.placing import placed
 from sbi_signature.data.plausibility import refuse_jumps
@@ -59,8 +59,7 @@ def match(trials: list[Table], runs: list[Table], options: Options) -> Match:
 def _match(trials: list[Table], runs: list[Table], sides: Sides) -> Match:
     options, guess = sides.options, guess_roles(sides)
     x_o = read(trials, guess.words, guess.words.clock, "x_o", is_run=False)
-    if (np.abs(x_o.values) > LARGEST).any():
-        raise ValueError(TOO_LARGE)
+    _check_finite(x_o)
     run = x_o if sides.is_vector else _read_run(runs[0], guess)
     if not options.overruled:
         check_trials_alike(trials, sides.x_o)
@@ -79,6 +78,12 @@ def refuse_infinite(trials: list[Table]) -> None:
     """Before any run. Only in a table may Inf be a time, or stand in an unused column."""
     if any(one.array is not None and (np.abs(one.array) > LARGEST).any() for one in trials):
         raise ValueError(TOO_LARGE)
+
+
+def _check_finite(x_o: Labelled) -> None:
+    for c, channel in enumerate(x_o.channels):
+        if rows := x_o.rows[..., c][np.abs(x_o.values[..., c]) > LARGEST].tolist():
+            raise ValueError(f"{TOO_LARGE} See {channel.quantity!r}, row(s) {listed(rows)}.")
 
 
 def _read_run(run: Table, guess: Guess) -> Labelled:
@@ -110,6 +115,11 @@ def _shared_channels(
     left_out = (*_spare_numbers(guess), *(channels[c].name for c in absent))
     if not shared:
         _refuse_no_channel(guess, left_out, empty)
+    for trial in np.flatnonzero(np.isnan(x_o.values[..., shared]).all((1, 2))):
+        raise ValueError(
+            f"Trial {trial} of x_o has no value in {listed(channels[c].name for c in shared)}. "
+            "Drop it, or if its series are other channels, put them all in one table."
+        )
     return replace(x_o, channels=tuple(channels)).select(shared), left_out, empty
 
 
@@ -119,7 +129,6 @@ def _spare_numbers(guess: Guess) -> list[str]:
         str(one.name)
         for one in guess.unexplained
         if one.kind == "numbers" and not (one.is_index or is_unnamed(one))
-        if not find(one.name, guess.words.time)
     ]
 
 
@@ -139,10 +148,10 @@ def _refuse_no_channel(
     if empty:
         raise ValueError(f"x_o has no value in {listed(empty)}.")
     ours = dict.fromkeys([*left_out, *(one.name for one in guess.sides.x_o.fields)])
-    theirs = [c.name for c in guess.sides.run.fields if not find(c.name, guess.words.time)]
+    theirs = [c.name for c in guess.sides.run.fields if c not in guess.theirs.time]
     raise ValueError(
         f"x_o lacks the channel {listed(theirs)} of the simulations, and has {listed(ours)}. "
         "Give at least one series the same name on both sides, or name both in "
-        "columns={'values': [...]}. If x_o was read from a file, check its separator and its "
-        "header."
+        "columns={'values': [...]}. Pass series as one table with a row for each time, and "
+        "single numbers as a dict. If x_o was read from a file, check its header."
     )

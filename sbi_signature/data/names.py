@@ -1,12 +1,14 @@
 """Match the names of columns, series and parameters, whatever their case and stray spaces."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 
 def folded(name: object) -> str:
     """Without case and stray spaces, or the mark that a spreadsheet puts before a file."""
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+    text = unicodedata.normalize("NFC", str(name))  # macOS stores accents apart from letters.
+    return " ".join(text.replace("\ufeff", "").split()).casefold()
 
 
 def find(name: str | None, among: Collection[str | None]) -> str | None:

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from sbi_signature.data.keys import has_whole_numbers, known, rises
-from sbi_signature.data.names import find
-from sbi_signature.data.roles import Options, Vocabulary, marks_trials
+from sbi_signature.data.names import find, spelled_like
+from sbi_signature.data.roles import Vocabulary, marks_trials
 from sbi_signature.data.sides import RUN, Sides, is_unnamed
 from sbi_signature.data.table import Column, Table
 
@@ -22,11 +22,12 @@ def with_values(sides: Sides, words: Vocabulary) -> Vocabulary:
     long = replace(words, value_names=options.names("values"))
     if sides.is_vector:
         return _with_one_value(long, measured, measured)
-    pairs = _pairs(ours, theirs, options)
+    pairs = _pairs(ours, theirs, sides)
     only_ours, only_theirs = _lacking_in(theirs, measured), _lacking_in(ours, theirs.values())
     named = _named_in(sides.x_o, only_theirs, words)
     if not (named or pairs):
-        named = tuple(filter(options.allows_values, _named_in(sides.run, only_ours, words)))
+        allowed = [one for one in only_ours if options.allows_values(sides.x_o, one)]
+        named = _named_in(sides.run, allowed, words)
     if named:
         return replace(long, quantities=named)
     is_long = words.series or long.value_names
@@ -36,16 +37,17 @@ def with_values(sides: Sides, words: Vocabulary) -> Vocabulary:
 
 
 def _pairs(
-    ours: dict[str, Column], theirs: dict[str, Column], options: Options
+    ours: dict[str, Column], theirs: dict[str, Column], sides: Sides
 ) -> dict[Column, Column]:
     """For each of a run's columns that holds values, the one of that name in `x_o`."""
-    pairs = {}
+    pairs, options = {}, sides.options
+    spelled = dict(zip(theirs, spelled_like(list(theirs), ours), strict=True))
     for name, column in theirs.items():
-        own = ours.get(find(name, ours) or "")
+        own = ours.get(spelled[name])
         if own is None or _are_text(own, column):
             continue
         is_marker = marks_trials(column) and len(theirs) > 1 and not options.names("values")
-        if options.allows_values(name) and not is_marker:
+        if options.allows_values(sides.run, column) and not is_marker:
             pairs[column] = own
     return pairs
 
@@ -64,7 +66,8 @@ def _with_one_value(words: Vocabulary, ours: list[Column], theirs: list[Column])
 def _unassigned(table: Table, words: Vocabulary) -> list[Column]:
     """The columns with no role yet. One that only seems to mark trials may still get one."""
     roles = words.roles_of(table, "the table")._replace(trial=())
-    return [c for c in roles.unused(table) if not find(c.name, words.time + words.trial)]
+    taken = (*words.clocks(table), *table.pick(words.trial))
+    return [one for one in roles.unused(table) if one not in taken]
 
 
 def _possible_values(table: Table, words: Vocabulary) -> dict[str, Column]:

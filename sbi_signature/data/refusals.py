@@ -36,11 +36,14 @@ def check_guess(guess: Guess, x_o: Labelled, run: Labelled) -> None:
         _check_labels_are_fixed(guess)
         _check_replicates_of_run(guess)
         _check_replicates_of_x_o(guess)
+        _check_labels_among_values(guess)
     _check_values_vary(guess)
 
 
 def _check_given_roles(guess: Guess) -> None:
     sides = guess.sides
+    if guess.stamps and not guess.ours.time:
+        raise ValueError(f"time_channel is {guess.stamps!r}, but x_o has no such column.")
     for role, names in sides.options.columns.items():
         used = [c.name for side in (guess.ours, guess.theirs) for c in side.by_role()[role]]
         for name in (name for name in names if not find(name, used)):
@@ -108,9 +111,10 @@ def _check_replicates_of_run(guess: Guess) -> None:
     if not roles.time or not repeats_in(keys).any():
         return
     values = list(roles.values.values()) if len(roles.values) > 1 else []
-    taken = (*guess.words.time, *sides.options.bars, *sides.options.names("values", "trial"))
+    taken = (*guess.words.clocks(sides.run), *sides.options.given(sides.run, "values", "trial"))
     for one in (*roles.unused(sides.run), *roles.trial, *values):
-        if find(one.name, taken) or marks_trials(one) or not tells_apart(one, keys):
+        is_explained = one in taken or one.name in sides.options.bars or marks_trials(one)
+        if is_explained or not tells_apart(one, keys):
             continue
         if one.kind == "text" or (sides.runs_differ and sides.is_fixed(one, roles.time)):
             raise ValueError(
@@ -126,7 +130,7 @@ def _check_replicates_of_x_o(guess: Guess) -> None:
     if (times := roles.times("x_o")) is None:
         return
     keys = [*roles.time, *roles.labels, *roles.trial]
-    for one in (c for c in guess.unexplained if not find(c.name, guess.words.time)):
+    for one in guess.unexplained:
         is_stacked = len(keys) == len(roles.time) and marks_restarts(one, times.local)
         if is_stacked or tells_apart(one, keys):
             values = [column.name for column in roles.by_role()["values"]]
@@ -136,6 +140,23 @@ def _check_replicates_of_x_o(guess: Guess) -> None:
                 f"If it marks independent trials, {options.advice('trial', one)}. If it names "
                 f"series, have the simulator return it too, as {name!r}. If it means nothing, "
                 f"drop it or pass {options.with_columns(values=values)}."
+            )
+
+
+def _check_labels_among_values(guess: Guess) -> None:
+    """A column that no run changes is a label, if it tells apart all the rows of `x_o`."""
+    sides, roles = guess.sides, guess.ours
+    keys = [*roles.time, *roles.labels, *roles.trial]
+    if not (roles.time and sides.runs_differ) or len(roles.values) < 2:
+        return
+    for name, one in roles.values.items():
+        theirs = guess.theirs.values.get(name)
+        is_key = tells_apart(one, keys) and not repeats_in([*keys, one]).any()
+        if is_key and theirs and sides.is_fixed(theirs) and not sides.options.names("values"):
+            raise ValueError(
+                f"Times repeat in x_o, and {one.label} tells those rows apart, though no run "
+                "changes it. If it names series, pass "
+                f"{sides.options.with_columns(series=[*guess.words.series, name])}."
             )
 
 

@@ -18,6 +18,7 @@ ROLES = ("time", "series", "trial", "values")
 RUN_NAMES = ("run", "run_id", "simulation", "sim", "trial", "replicate")
 TIME_NAMES = ("time", "step")
 STEP_NAMES = (*TIME_NAMES, "t", "date")  # In an index, or beside a column that names the run.
+UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 VALUE_NAMES = ("value", "measurement", "simulation")
 
 
@@ -72,8 +73,11 @@ class Options:
         """Of the columns that were given one of these roles, or any."""
         return tuple(name for role in roles or ROLES for name in self.columns.get(role, ()))
 
-    def allows_values(self, name: str | None) -> bool:
-        return not self.names("values") or find(name, self.names("values")) is not None
+    def given(self, table: Table, *roles: str) -> tuple[Column, ...]:
+        return table.pick(self.names(*roles))
+
+    def allows_values(self, table: Table, column: Column) -> bool:
+        return not self.names("values") or column in self.given(table, "values")
 
     def advice(self, role: str, column: Column) -> str:
         """How to give a column this role, for a message."""
@@ -195,7 +199,8 @@ class Vocabulary:
     def roles_of(self, table: Table, where: str) -> Roles:
         """Of a table whose columns have names."""
         constants = {name: one for name in self.constants if (one := table.get(name))}
-        series, trial, clocks = (table.pick(n) for n in (self.series, self.trial, self.time))
+        series, trial = table.pick(self.series), table.pick(self.trial)
+        clocks = self.clocks(table)
         taken = (*constants.values(), *series, *trial)
         free = [one for one in table.columns if len(one.shape) == 1 and one not in taken]
         time = self._time(clocks, free)
@@ -205,6 +210,13 @@ class Vocabulary:
         free = [one for one in free if one not in (variable, *values.values())]
         trial += tuple(c for c in free if marks_trials(c) or (c.is_index and has_levels))
         return Roles(time, series, variable, trial, values, constants)
+
+    def clocks(self, table: Table) -> tuple[Column, ...]:
+        """The columns with a name of time. Beside another, "T" is not taken for "t"."""
+        found = table.pick(self.time)
+        return (
+            tuple(c for c in found if c.name in self.time or len(folded(c.name)) > 1) or found
+        )
 
     def value_column(self, columns: list[Column], where: str) -> Column:
         """The one that holds the values of a long table: by its name, or as the only one."""
@@ -272,7 +284,13 @@ def refuse_other_dates(table: Table, roles: Roles, words: Vocabulary, where: str
             )
 
 
+def is_time_word(name: object) -> bool:
+    """Enough to tell which of several axes is time, but not that a column is one."""
+    return folded(name) in STEP_NAMES or folded(name).removesuffix("s") in UNITS
+
+
 def marks_trials(column: Column) -> bool:
     """Whether it has a usual name for the number of a trial, and holds no fractions."""
-    has_fractions = column.is_numeric and not has_whole_numbers(column)
-    return folded(column.name) in RUN_NAMES and not has_fractions and not column.is_empty
+    if folded(column.name) not in RUN_NAMES or column.is_empty:
+        return False
+    return has_whole_numbers(column) or not column.is_numeric

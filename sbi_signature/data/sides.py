@@ -14,6 +14,7 @@ from sbi_signature.data.roles import (
     Options,
     Vocabulary,
     has_dates,
+    is_time_word,
     marks_trials,
 )
 from sbi_signature.data.table import Column, Table
@@ -110,12 +111,11 @@ class Sides:
 def possible_labels(table: Table, words: Vocabulary, options: Options) -> list[Column]:
     """The columns that may be labels by their kind alone: text, trial numbers and indexes."""
     time = replace(words, series=(), constants={}).roles_of(table, "the table").time
-    taken = (*words.time, *options.names("values"))
+    taken = (*time, *words.clocks(table), *options.given(table, "values"))
     return [
         one
         for one in table.columns
-        if one.name is not None and one.shape == (table.num_rows,)
-        if one not in time and not find(one.name, taken)
+        if one.name is not None and one.shape == (table.num_rows,) and one not in taken
         if one.kind == "text" or marks_trials(one) or (one.is_index and not has_dates(one))
     ]
 
@@ -133,6 +133,7 @@ def time_index(table: Table) -> str | None:
     """Of the levels of its index, the one that is time: by dates or name, or the last."""
     levels = [one for one in table.columns if one.is_index and not marks_trials(one)]
     timed = [one for one in levels if one.kind == "times" or folded(one.name) in STEP_NAMES]
+    timed = timed or [one for one in levels if one.is_numeric and is_time_word(one.name)]
     timed = timed or [one for one in levels if one.is_numeric]
     return timed[-1].name if timed else None
 
@@ -157,9 +158,7 @@ def _is_long(x_o: Table, run_length: int, options: Options) -> bool:
     labels = possible_labels(x_o, words, options)
     if run_length == x_o.num_rows:
         return times_repeat or bool(labels)
-    series = [
-        c for c in labels if not (marks_trials(c) or find(c.name, options.names("trial")))
-    ]
+    series = [c for c in labels if not (marks_trials(c) or c in options.given(x_o, "trial"))]
     return times_repeat and any(len(one.entries) > 1 for one in series)
 
 
@@ -169,18 +168,19 @@ def _orders(model: Table, index: str | None, options: Options) -> tuple[tuple[st
     That is the given values, or its numbers with or without its time and its empty columns.
     Error bars and columns with no header count only if the array is as wide as all together.
     """
-    chosen = list(model.pick(options.names("values")))
+    chosen = list(options.given(model, "values"))
     every = [
         one
         for one in model.fields
         if one.kind == "numbers" and one.shape == (series_length(model),)
-        if not (marks_trials(one) or find(one.name, options.names("series", "trial")))
+        if not (marks_trials(one) or one in options.given(model, "series", "trial"))
     ]
-    times = [*options.names("time"), index]
+    times = (*options.names("time"), index)
     if len(every) > 1:
-        times += [one.name for one in every if folded(one.name) in TIME_NAMES]
+        times += tuple(one.name for one in every if folded(one.name) in TIME_NAMES)
     numbers = [one for one in every if not (is_unnamed(one) or one.name in options.bars)]
-    timeless = [one for one in numbers if not find(one.name, times)]
+    clocks = Vocabulary(time=tuple(filter(None, times))).clocks(model)
+    timeless = [one for one in numbers if one not in clocks]
     filled = [one for one in timeless if not one.is_empty]
     orders = filter(None, [chosen, numbers, timeless, filled, every])
     return tuple(dict.fromkeys(tuple(str(one.name) for one in order) for order in orders))

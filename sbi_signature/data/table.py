@@ -107,8 +107,8 @@ def _advice(column: Column) -> str:
     if any(re.search(r"\d,\d", word) for word in column.entries):
         return "Read the file with decimal=',' or thousands=',', whichever its commas are."
     return (
-        "Drop text, such as a row of units or of totals, and mark gaps with NaN. Give each "
-        "state in words a number, or a column of 0 and 1."
+        "Write them as -1.5, drop text such as a row of units, and mark gaps with NaN. Give "
+        "each state in words a number, or a column of 0 and 1."
     )
 
 

@@ -1,5 +1,7 @@
 """Refuse a match in which the values could slide along the run, since a time was misread."""
 
+from typing import NoReturn
+
 import numpy as np
 import pandas as pd
 
@@ -7,15 +9,17 @@ from sbi_signature.data.clock import Clock
 from sbi_signature.data.dates import Times
 from sbi_signature.data.guessing import Guess
 from sbi_signature.data.keys import has_whole_numbers, is_sorted, known, rises
-from sbi_signature.data.names import find, folded, listed
+from sbi_signature.data.names import folded, listed
 from sbi_signature.data.observation import refuse_other_unit
 from sbi_signature.data.reading import Labelled
 from sbi_signature.data.resampling import Lookup
-from sbi_signature.data.roles import TIME_NAMES, has_dates, refuse_other_dates
+from sbi_signature.data.roles import TIME_NAMES, has_dates, is_time_word, refuse_other_dates
 from sbi_signature.data.sides import RUN, is_unnamed
 from sbi_signature.data.table import Column
 
 HOURS = frozenset(map(str, range(25)))
+# Spreadsheets count days from this one. Numbers within ten years of the runs' may be such.
+SERIAL_ZERO, SERIAL_REACH = np.datetime64("1899-12-30"), 3650
 
 
 def check_time(guess: Guess, x_o: Labelled, run: Labelled) -> None:
@@ -26,6 +30,8 @@ def check_time(guess: Guess, x_o: Labelled, run: Labelled) -> None:
         _check_zones(guess.words.clock, ours, theirs)
         if theirs.ends is not None:
             _check_periods_of_run(x_o, run)
+    if ours and ours.is_numbers and not guess.shares_time and guess.words.clock.unit != "rows":
+        _check_numbers_against_run(guess, x_o.times, theirs)
     if "time" in sides.options.columns:
         return
     refuse_other_dates(sides.x_o, guess.ours, guess.words, "x_o")
@@ -63,6 +69,28 @@ def _check_periods_of_run(x_o: Labelled, run: Labelled) -> None:
         )
 
 
+def _check_numbers_against_run(guess: Guess, times: np.ndarray, dates: Times | None) -> None:
+    """x_o has numbers as its time, and would go by position, though the run may have one."""
+    ours = guess.ours.time[0]
+    if dates is not None and dates.local.dtype.kind == "M":
+        serials = (dates.local - SERIAL_ZERO) / np.timedelta64(1, "D")
+        is_near = np.abs(times - np.nanmedian(serials)) < SERIAL_REACH
+        if is_near.all() and times[0] != np.nanmin(serials):
+            _refuse_unread(ours)
+    for one in guess.theirs.unused(guess.sides.run):
+        is_named = one.name is None or is_time_word(one.name)
+        if not (is_named and rises(steps := known(one), strictly=True)):
+            continue
+        if len(steps) != len(times) or not np.allclose(steps, times):
+            names = [ours.name, one.name or "time"]
+            raise ValueError(
+                f"The runs state no time, but {one.label} could be one, and differs from "
+                f"{ours.label} of x_o. If it is, give both the same name, or pass "
+                f"{guess.sides.options.with_columns(time=list(dict.fromkeys(names)))}. If the "
+                f"rows match by position, pass {guess.sides.options.with_columns(time=[])}."
+            )
+
+
 def _check_named_times(guess: Guess) -> None:
     """A column that is named like the runs' time must have been read as that."""
     ours, theirs = guess.ours.time[:1], guess.theirs.time[:1]
@@ -75,20 +103,24 @@ def _check_named_times(guess: Guess) -> None:
     else:
         unread = []
     for one in (one for one in unread if one.name and one.shape):
-        if one.is_empty:
-            raise ValueError(f"Column {one.name!r} of x_o is empty. Fill it in, or drop it.")
-        raise ValueError(
-            f"Column {one.name!r} of x_o seems to be its time, but entries such as "
-            f"{str(one.words[0])!r} and {str(one.words[-1])!r} cannot be read as the runs' "
-            "times are. Write dates as 2024-01-31 and times of day as 09:30. For a "
-            "spreadsheet's serial dates, use pandas.to_datetime(column, unit='D', "
-            "origin='1899-12-30')."
-        )
+        _refuse_unread(one)
+
+
+def _refuse_unread(time: Column) -> NoReturn:
+    if time.is_empty:
+        raise ValueError(f"Column {time.name!r} of x_o is empty. Fill it in, or drop it.")
+    raise ValueError(
+        f"Column {time.name!r} of x_o seems to be its time, but entries such as "
+        f"{str(time.words[0])!r} and {str(time.words[-1])!r} cannot be read as the runs' "
+        "times are. Write dates as 2024-01-31, and parse durations with pandas.to_timedelta. "
+        "For a spreadsheet's serial dates, use pandas.to_datetime(column, unit='D', "
+        "origin='1899-12-30')."
+    )
 
 
 def _check_hours(guess: Guess) -> None:
     """x_o has only days, where the runs have times of day, so it is read at midnight."""
-    for one in guess.spare:
+    for one in (one for one in guess.spare if one.shape):
         are_hours = len(one.entries) > 1 and one.entries <= HOURS and not one.is_index
         are_durations = isinstance(one.values, Times) and one.values.local.dtype.kind == "m"
         is_named = folded(one.name) in ("time", "hour", "hours")
@@ -105,7 +137,8 @@ def _check_spare_columns(guess: Guess, is_as_long: bool) -> None:
     options, stated = guess.sides.options, _stated_steps(guess)
     if is_as_long and stated is None and not guess.theirs.time:
         return
-    for one in sorted(guess.spare, key=lambda column: column.is_index):
+    columns = [one for one in guess.spare if one.shape]
+    for one in sorted(columns, key=lambda column: column.is_index):
         if one.is_numeric:
             series = _by_series(one, guess.ours.labels).values()
             could_be_time = any(_could_be_time(x, one, stated, is_as_long) for x in series)
@@ -176,7 +209,7 @@ def _check_times_among_values(guess: Guess) -> None:
         return
     for name, theirs in guess.theirs.values.items():
         ours = guess.ours.values.get(name)
-        if ours is None or find(name, options.names("values")):
+        if ours is None or options.names("values"):
             continue
         runs = [known(run.names[theirs.name]) for run in guess.sides.runs]
         if _is_other_grid(ours, theirs, guess) or _are_own_steps(name, known(ours), runs):
@@ -192,11 +225,12 @@ def _is_other_grid(ours: Column, theirs: Column, guess: Guess) -> bool:
     """Whether all runs have one grid in it, and `x_o` has a grid that is not its start."""
     if len(theirs.entries) < 3 or not guess.sides.is_fixed(theirs):
         return False
+    step = np.median(np.diff(np.unique(known(theirs))))
     grids = _by_series(theirs, guess.theirs.series)
     for label, measured in _by_series(ours, guess.ours.series).items():
         grid = grids.get(label, measured)
         count = min(len(measured), len(grid))
-        if not (np.abs(measured[:count] - grid[:count]) > 1e-4 * np.abs(grid).max()).any():
+        if not (np.abs(measured[:count] - grid[:count]) > step / 4).any():
             continue
         are_sorted = is_sorted(measured[~np.isnan(measured)]) and is_sorted(grid)
         if are_sorted or ours.entries <= theirs.entries:

@@ -62,6 +62,14 @@ def sites(level, dims=("time", "site"), labels=("north", "south")):
     return xr.DataArray(values, dict(zip(dims, (TIME, list(labels)), strict=True)), dims)
 
 
+def stepped(level):
+    return xr.DataArray(curve(level), {"date": ("step", DAYS)}, "step")
+
+
+def cooling(level, name):
+    return wide(level, name).rename(columns={"y": "T"})
+
+
 def flagged(level):
     """Each of its runs has both values in the channel that is measured."""
     return long(level).assign(y=lambda rows: 1.0 * (rows.y > 3.8), chance=level / 2)
@@ -83,6 +91,11 @@ READ = {
     ),
     "headers in another case": (wide(1)[3:].set_axis([" Time", "Y ", "z"], axis=1), wide, 18),
     "labels in another case": (long(1).replace({"north": " North"})[2:], long, 22),
+    "accents that are stored apart": (
+        long(1, entries=("Ko\u0308ln", "Bonn")),
+        partial(long, entries=("K\u00f6ln", "Bonn")),
+        24,
+    ),
     "numbers as labels": (doses(1)[::-2], doses, 12),
     "numbers as labels in an index": (
         doses(1).set_index(["dose", "time"])[5:],
@@ -177,6 +190,32 @@ READ = {
         lambda level: sites(level, ("day", "site")).sel(site="north", drop=True),
         7,
     ),
+    "xarray with two axes of numbers": (
+        sites(1, ("day", "depth"), (1, 5))[3:],
+        partial(sites, dims=("day", "depth"), labels=(1, 5)),
+        18,
+    ),
+    "xarray with dates beside its steps": (stepped(1)[3:], stepped, 9),
+    "a dict of series with their own dates": (
+        {"y": dated(1).set_index("date").y[3:], "z": dated(1).set_index("date").z[:5]},
+        dated,
+        14,
+    ),
+    "T beside t": (
+        cooling(1, "t").set_index("t")[3:],
+        partial(cooling, name="time"),
+        18,
+    ),
+    "labels that look like numbers": (
+        long(1, entries=("<5", ">65"))[3:],
+        partial(long, entries=("<5", ">65")),
+        21,
+    ),
+    "labels that are dates": (
+        long(1, entries=DAYS[:2], name="date", time=DAYS)[3:],
+        partial(long, entries=DAYS[:2], name="date", time=DAYS),
+        21,
+    ),
     "single numbers": ({"b": 2.0, "A": 1.0}, lambda level: {"a": level, "b": 2 * level}, 2),
     "a number and a vector beside a series": (
         {"time": TIME[4:], "y": curve(1)[4:], "peak": 1, "ages": [1, np.nan, 3]},
@@ -237,6 +276,19 @@ UNSETTLED = {
         16,
         "time",
     ),
+    "dates as whole numbers": (
+        with_plain_index(dated(1, time=20240301 + TIME)[3:]),
+        partial(dated, time=20240301 + TIME),
+        18,
+        "time",
+    ),
+    "a run's time under another name": (
+        pd.DataFrame({"time": TIME, "y": 1 + TIME}),
+        lambda level: pd.DataFrame({"t": 2 * TIME, "y": level + 2 * TIME}),
+        12,
+        "time",
+    ),
+    "two doses against one": (doses(1), lambda level: doses(level)[:12], 12, "series"),
     "subjects": (stacked("subject", ["s1", "s2", "s3"]), wide, 9, "trial"),
     "numbered subjects": (stacked("id", [17, 4, 9]), wide, 9, "trial"),
     "subjects at their own times": (stacked("id", [17, 4, 9], shift=1), wide, 9, "trial"),
@@ -280,6 +332,13 @@ def weekly(level):
 REFUSED = {
     "a time that the runs lack": (wide(1)[4::2], timeless, "its time in column 'time'"),
     "serial dates": (dated(1, time=45_000 + TIME), dated, "'date'.*serial dates"),
+    "as many serial dates": (wide(1, time=45_380 + TIME), dated, "'time'.*serial dates"),
+    "years of two digits first": (
+        dated(1, time=DAYS.strftime("%y-%m-%d")),
+        dated,
+        "day and year could be swapped",
+    ),
+    "channels in a list": ([wide(1).y, wide(1).z], wide, "Trial 1 of x_o has no value in 'y'"),
     "hours as numbers": (
         split_stamps(hourly(1).iloc[SEEN], lambda stamps: stamps.hour),
         hourly,
@@ -297,6 +356,7 @@ REFUSED = {
     ),
     "no time against a solver's steps": (curve(1), solved, "'time' differs from run to run"),
     "a blank label": (long(1, entries=("north", None)), long, r"'site'.*row\(s\) 12, 13"),
+    "a division by zero": (wide(1).replace(curve(1)[5], np.inf), wide, r"'y', row\(s\) 5"),
     "a blank time": (wide(1, time=[0, None, *TIME[2:]]), wide, r"no time in row\(s\) 1,"),
     "a blank trial": (stacked("run", [1, None]), wide, r"no trial in row\(s\) 3, 4, 5"),
     "states in words": (states(1), states, "'state'.*Give each state a number"),
@@ -360,6 +420,11 @@ def test_the_summary_gives_every_column_its_role():
         "'note'."
     )
     assert not found.warnings
+
+
+def test_a_misspelt_single_number_is_reported():
+    found = against({**wide(1), "peek": 1.0}, lambda level: {**wide(level), "peak": level})
+    assert "The simulations have no 'peek'" in found.warnings[0]
 
 
 def test_a_plain_run_gives_no_error_bars():
