@@ -143,12 +143,17 @@ def test_a_size_past_the_limits_is_refused_early_and_fails_no_run(tmp_path):
     assert len(list(tmp_path.glob("results/*"))) == 1 and not list(tmp_path.glob("failures/*"))
 
 
-def test_a_version_2_folder_opens_whole(tmp_path):
-    shutil.unpack_archive(FIXTURES / "runs_v2.zip", tmp_path)
-    recorded = np.load(FIXTURES / "runs_v2_values.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_folder_opens_whole(tmp_path, version):
+    shutil.unpack_archive(FIXTURES / f"runs_v{version}.zip", tmp_path)
+    recorded = np.load(FIXTURES / f"runs_v{version}_values.npz")
     inference = SignatuRE(PRIOR, runs=tmp_path, **QUIET)
     for ours, name in zip(inference.get_simulations(), ("theta", "x", "is_first"), strict=True):
         np.testing.assert_array_equal(ours, recorded[name])
     np.testing.assert_array_equal(inference.pending, recorded["pending"])
-    causes = {one.cause for one in study_of(inference).store.results.values()}
-    assert causes == {"", "raised FloatingPointError", "returned None, NaN or Inf"}
+    results = study_of(inference).store.results.values()
+    if version == 1:  # It kept no causes.
+        assert ["ZeroDivisionError" in one.error for one in results if one.error] == [True]
+    else:
+        causes = {one.cause for one in results}
+        assert causes == {"", "raised FloatingPointError", "returned None, NaN or Inf"}

@@ -143,6 +143,14 @@ def test_an_outage_that_passes_within_a_round_leaves_no_trace(tmp_path):
     assert torch.equal(result.samples, run(**options).samples)
 
 
+def test_a_batch_that_an_outage_failed_is_repeated():
+    def batched(theta, seed):
+        return np.random.default_rng(seed).normal(theta.numpy() @ DESIGN.T, 0.1)
+
+    result = run(raising([2], OSError, batched), 20, batched=True, batch_size=10)
+    assert (result.summary().num_simulations, result.summary().num_failed) == (20, 0)
+
+
 def test_failures_in_a_row_that_are_the_fault_of_their_theta_stay():
     seeds = []
 

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,14 +13,12 @@ import numpy as np
 import pytest
 import torch
 from distributed import Client, LocalCluster, get_task_stream
-from helpers import FIXTURES
 from scipy import stats
 from simulators import (
     DESIGN,
     EXACT_MEAN,
     EXACT_SD,
     PRIOR,
-    QUIET,
     X_O,
     have_ended,
     line,
@@ -155,20 +152,6 @@ def test_appending_the_same_runs_to_a_folder_again_changes_nothing(tmp_path):
     for _ in range(2):
         inference = SignatuRE(PRIOR, runs=tmp_path).append_simulations(theta, x)
     assert len(inference.get_simulations()[0]) == 3
-
-
-def test_a_version_1_folder_opens_whole(tmp_path):
-    shutil.unpack_archive(FIXTURES / "runs_v1.zip", tmp_path)
-    recorded = np.load(FIXTURES / "runs_v1_values.npz")
-    inference = SignatuRE(PRIOR, runs=tmp_path, **QUIET)
-    for ours, name in zip(inference.get_simulations(), ("theta", "x", "is_first"), strict=True):
-        np.testing.assert_array_equal(ours, recorded[name])
-    np.testing.assert_array_equal(inference.pending, recorded["pending"])
-    assert [
-        "ZeroDivisionError" in one.error
-        for one in study_of(inference).store.results.values()
-        if one.error
-    ] == [True]
 
 
 def test_a_dask_cluster_gives_the_local_result(expected):
