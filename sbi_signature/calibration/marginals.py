@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, spatial, stats
 
+from sbi_signature.runtime import linalg
 from sbi_signature.study.diagnostics.tables import as_label
 from sbi_signature.study.prediction.drawing import add_legend
 
@@ -156,9 +157,9 @@ def _draw_contours(axes: Any, first: Marginal, second: Marginal) -> None:
     low, high = np.quantile(points, SHOWN, 0)
     points = points[((low <= points) & (points <= high)).all(1)]
     centre, sd = points.mean(0), points.std(0)
-    _, spreads, rotation = np.linalg.svd((points - centre) / sd, full_matrices=False)
+    _, spreads, rotation = linalg.svd((points - centre) / sd)
     root = spreads.clip(1e-3 * spreads[0])[:, None] * rotation * sd
-    white = (points - centre) / sd @ np.linalg.inv(root / sd)
+    white = (points - centre) / sd @ linalg.inverse(root / sd)
     x, y, density, at_points = _density(white)
     nodes = np.stack(np.meshgrid(x, y, indexing="ij"), -1) @ root + centre
     levels = [*np.quantile(at_points, 1 - np.array(MASSES)), 2 * density.max()]
