@@ -16,6 +16,7 @@ from sbi_signature.runs.store import RunStore
 from sbi_signature.runtime.limits import MAX_SIMULATIONS, MIN_SIMULATIONS, require_count
 from sbi_signature.runtime.progress import unwatched
 from sbi_signature.runtime.seeding import draw_seed
+from sbi_signature.study.design.starting import read_start
 
 
 def calibrate(
@@ -26,6 +27,7 @@ def calibrate(
     *,
     batched: bool = False,
     noise: Any = "auto",
+    start: Any = None,
     runs: str | os.PathLike[str] | Literal[False] | None = None,
     same_model: bool = False,
     num_workers: int = 1,
@@ -47,6 +49,9 @@ def calibrate(
         num_simulations: The total, with the runs already in `runs`. It is spent exactly.
         batched: The simulator takes an `(n, P)` tensor and returns n series, as in sbi.
         noise: As for `SignatuRE`.
+        start: A first guess of theta, or several: a dict, or as for `append_simulations`. They
+            are run first, within the budget. A deterministic simulator's search descends from
+            them. They never weight the posterior.
         runs: A folder that keeps every run as it ends. Call again to carry on. By default one
             is made under `sbi_signature-runs/` once the runs have taken 30 s. With False,
             nothing is written.
@@ -76,6 +81,7 @@ def calibrate(
     )
     study = study_of(inference)
     study.check_size(num_simulations)
+    study.start = read_start(start, study.required_prior("start"), study.store.parameter_names)
     naming = naming_of(prior)
     vectors = () if naming is None else naming.vectors
     calling = Calling(

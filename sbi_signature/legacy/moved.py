@@ -13,7 +13,7 @@ from sbi_signature.legacy.tables import table_of
 from sbi_signature.runtime.saving import tags
 
 # The modules that register what they open, as they are imported.
-OPENERS = ("emulator", "noisy_curve", "results", "studies", "tables")
+OPENERS = ("emulator", "heights", "noisy_curve", "results", "studies", "tables")
 # The old top of the package, each with the modules in it that a pickle can name.
 MOVED = {
     "baselines": "",

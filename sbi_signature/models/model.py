@@ -89,6 +89,13 @@ class Model:
         )
         return ratio if isinstance(ratio, FocusedModel) else None
 
+    @property
+    def hints(self) -> Tensor | None:
+        """Theta in the posterior of a deterministic fit. Earlier releases kept only runs."""
+        if (verdict := self.caveats.verdict) is not None and verdict.draws is not None:
+            return verdict.draws
+        return self.focus.theta if self.caveats.is_deterministic and self.focus else None
+
     def complaint(self, x: np.ndarray) -> str | None:
         """A warning about these trials `(n, T, d)`, if they call for one."""
         caveats, label = self.caveats, self.format.label

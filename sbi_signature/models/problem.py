@@ -41,6 +41,7 @@ class Problem:
 
     `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones, and
     with a `region` only those inside. `target` is the digest of `x_o`, if there is one.
+    Valid runs at `outer_theta` serve only to tell where runs fail.
     """
 
     data: TrainingSet
@@ -54,6 +55,7 @@ class Problem:
     parameter_names: Names = None
     region: Region | None = None
     target: str = ""
+    outer_theta: np.ndarray | None = None
 
     def decided(self, **decisions: Any) -> "Problem":
         return replace(self, decisions=replace(self.decisions, **decisions))
@@ -83,7 +85,9 @@ class Problem:
             if len(self.failed_theta):
                 count = -(-len(self.failed_theta) * len(data.theta) // len(self.data.theta))
                 failed = rng.permutation(_sorted(self.failed_theta))[:count]
-                model = with_failures(model, _sorted(data.theta), failed, rng)
+                outer = () if self.outer_theta is None else self.outer_theta
+                valid = _sorted(np.vstack([data.theta, *outer]))
+                model = with_failures(model, valid, failed, rng, may_be_sharp=True)
         progress(1.0)
         return replace(fit, model=model)
 

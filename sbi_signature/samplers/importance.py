@@ -1,7 +1,6 @@
 """Importance resampling, with proposals that adapt to the potential."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,22 +12,19 @@ from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossibl
 from sbi_signature.parameters.support import in_support
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.hamiltonian import NUM_CHAINS, hamiltonian_draws
+from sbi_signature.samplers.hinted import hinted_pool
 from sbi_signature.samplers.mixture import StudentMixture
-
-Potential = Callable[[Tensor], Tensor]
+from sbi_signature.samplers.weights import (
+    Pool,
+    Potential,
+    effective_size,
+    evaluate,
+    resample,
+    tempered,
+)
 
 MAX_STAGES = 25  # Each stage narrows by a nat or more, which reaches any float32 posterior.
 BLUR, NUM_BLURRED_STAGES = 0.01, 8  # Most posteriors are found within these stages.
-HINTED_SIZE, NUM_HINTED_STAGES = 10_000, 4  # From hints, a few small stages show the rate.
-ROWS_PER_CALL = 10_000  # Bounds the memory of a potential that we know nothing about.
-
-
-class Pool(NamedTuple):
-    """Candidates, with the potential at each and its importance weight."""
-
-    theta: Tensor
-    log_target: Tensor
-    log_weights: Tensor
 
 
 class Resampled(NamedTuple):
@@ -61,7 +57,7 @@ def importance_resample(
     require_counts(num_samples=num_samples, num_candidates=num_candidates)
     pool = weighted_pool(potential, prior, num_candidates, max(2 * num_samples, 500) * adapt)
     theta, log_weights = pool.theta, pool.log_weights
-    size = _effective_size(log_weights)
+    size = effective_size(log_weights)
     if size < num_samples / 2:
         warnings.warn(
             f"{num_samples} samples were drawn from an effective sample size of "
@@ -69,13 +65,6 @@ def importance_resample(
             stacklevel=2,
         )
     return Resampled(theta[resample(log_weights, num_samples)], size)
-
-
-def resample(log_weights: Tensor, count: int) -> Tensor:
-    """Systematic resampling, which repeats a candidate only where its weight demands it."""
-    levels = (torch.randperm(count) + torch.rand((), dtype=torch.float64)).double()
-    cumulative = log_weights.softmax(0).cumsum(0)
-    return torch.searchsorted(cumulative, levels / count * cumulative[-1])
 
 
 @torch.no_grad()
@@ -88,25 +77,27 @@ def weighted_pool(
     A potential may have `hints`: theta near its modes, which the prior's draws would miss. It
     is then taken to have gradients too, and chains that use them take over if weights fail.
     """
-    hints = getattr(potential, "hints", None) if wanted else None
-    theta = prior.sample(
-        (num_candidates if hints is None else min(num_candidates, HINTED_SIZE),)
-    )
+    if wanted and (hints := getattr(potential, "hints", None)) is not None:
+        pool = hinted_pool(potential, prior, hints, wanted)
+        is_enough = effective_size(pool.log_weights) >= wanted / 4
+        return pool if is_enough else _by_chains(potential, prior, pool, wanted)
+    theta = prior.sample((num_candidates,))
     log_target = evaluate(potential, theta)
     log_weights = _log_weights(log_target, finite_log_prob(prior, theta).double())
-    if hints is None and not log_weights.isfinite().any():
+    if not log_weights.isfinite().any():
         raise ValueError(
             f"The potential is -inf or NaN at all {num_candidates} prior draws. Check "
             "that it belongs to this prior and that the observation is possible."
         )
-    if _effective_size(log_weights) >= wanted:
+    if effective_size(log_weights) >= wanted:
         return Pool(theta, log_target, log_weights)
-    pool = _adapt(potential, prior, theta, log_target, wanted, hints)
-    if hints is None or _effective_size(pool.log_weights) >= wanted / 2:
-        return pool
+    return _adapt(potential, prior, theta, log_target, wanted)
+
+
+def _by_chains(potential: Potential, prior: Distribution, pool: Pool, wanted: int) -> Pool:
     transform = unconstraining(prior)
     usable = pool.log_weights.isfinite() & transform(pool.theta).isfinite().all(1)
-    weights = _tempered(pool.log_weights[usable], NUM_CHAINS / 2)
+    weights = tempered(pool.log_weights[usable], NUM_CHAINS / 2)
     starts = pool.theta[usable][resample(weights.log(), NUM_CHAINS)]
     theta = hamiltonian_draws(potential, transform, starts, wanted // 2)
     return Pool(theta, evaluate(potential, theta), torch.zeros(len(theta), dtype=torch.float64))
@@ -118,7 +109,6 @@ def _adapt(
     theta: Tensor,
     log_target: Tensor,
     wanted: int,
-    hints: Tensor | None,
 ) -> Pool:
     """Grow the pool, weighting each candidate against the mixture of all proposals."""
     unconstrain = unconstraining(prior)
@@ -132,19 +122,10 @@ def _adapt(
     points, log_jacobian, log_pooled = locate(theta)
     log_weights = _log_weights(log_target, log_pooled)
     proposals: list[StudentMixture] = []
-    while not _effective_size(log_weights) >= wanted and len(proposals) < MAX_STAGES:
+    while not effective_size(log_weights) >= wanted and len(proposals) < MAX_STAGES:
         usable = points.isfinite().all(1) & log_weights.isfinite()
         guides, log_guides = points[usable], log_weights[usable]
-        if hints is not None and not proposals:
-            guides = unconstrain(hints).double()
-            log_guides = evaluate(potential, hints).clamp(-1e30)[guides.isfinite().all(1)]
-            guides = guides[guides.isfinite().all(1)]
-        # At too slow a rate it would not get there.
-        due = wanted * (len(proposals) - 2) / MAX_STAGES / 2
-        is_overdue = len(proposals) >= NUM_HINTED_STAGES and _effective_size(log_weights) < due
-        if hints is not None and is_overdue:
-            break
-        weights = _tempered(log_guides, min(40 * points.shape[1], len(guides) / 2))
+        weights = tempered(log_guides, min(40 * points.shape[1], len(guides) / 2))
         # Blurred components explore. Sharp modes that lie far apart need the blur gone.
         blur = max(BLUR * 0.2 ** max(len(proposals) - NUM_BLURRED_STAGES, 0), 1e-9)
         proposal = StudentMixture.fit(guides, weights, blur)
@@ -167,25 +148,8 @@ def _adapt(
     return Pool(theta, log_target, log_weights)
 
 
-def _tempered(log_weights: Tensor, min_size: float) -> Tensor:
-    """Flatten the weights until enough points count to fit a proposal."""
-    power = 1.0
-    while _effective_size(power * log_weights) < min_size and power > 1e-9:
-        power *= 0.7
-    return (power * log_weights).softmax(0)
-
-
 def _log_weights(log_target: Tensor, log_proposal: Tensor) -> Tensor:
     return finite_or_impossible(log_target - log_proposal)
-
-
-def _effective_size(log_weights: Tensor) -> float:
-    return float(1 / log_weights.softmax(0).square().sum())
-
-
-def evaluate(potential: Potential, theta: Tensor) -> Tensor:
-    values = torch.cat([potential(b).reshape(-1) for b in theta.split(ROWS_PER_CALL)])
-    return finite_or_impossible(values.double())
 
 
 def require_counts(**counts: int) -> None:

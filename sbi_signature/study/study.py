@@ -61,6 +61,7 @@ class Study(PicklesByName):
         noise: As `check_noise` returns it.
         first_round: Runs of earlier rounds were left out of the latest fit.
         observed_like: The observation that the latest fit cropped the runs to, if any.
+        start: The user's first guesses of theta.
     """
 
     prior: Distribution | None
@@ -70,6 +71,7 @@ class Study(PicklesByName):
     seed: int | None = None
     first_round: int = 0
     observed_like: Any = None
+    start: tuple[np.ndarray, ...] = ()
     # What planned the last round serves again until more runs are back.
     _guide: tuple[int, Guide] = field(default=(-1, Guide()), init=False)
 
@@ -179,14 +181,15 @@ class Study(PicklesByName):
 
     def setting(self) -> Setting:
         """The runs as they are now, under the options of the latest fit."""
-        options = self._next_seed(), self.first_round, self.observed_like
+        options = self._next_seed(), self.first_round, self.observed_like, self.start
         return Setting(self.store, self.prior, self.recipe, self.noise, *options)
 
     def plan(self, count: int) -> list[Record]:
         """Propose a round. The caller holds the store's lock "proposing"."""
         prior = self.required_prior("propose")
         with single_threaded():
-            records = plan_round(self.store, prior, count, self._next_seed(), self.guide())
+            seed = self._next_seed()
+            records = plan_round(self.store, prior, count, seed, self.guide(), self.start)
         self.store.propose(records)
         return records
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import known_fault
 from scipy import stats
 from simulators import DESIGN, EXACT_MEAN, EXACT_SD, PRIOR, QUIET, SD, STEPS, X_O, line, run
 
@@ -105,7 +104,6 @@ def test_failures_count_against_the_budget_and_are_avoided(with_failures):
     assert summary["start"].median < 0.5
 
 
-@known_fault("The posterior leaks into a failing region that the data press against.")
 def test_the_posterior_stays_out_of_a_failing_region(with_failures):
     assert (with_failures.samples[:, 0] > 0.56).float().mean() < 0.03
 

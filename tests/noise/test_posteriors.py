@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import known_fault
 from scipy import special, stats
 
 import sbi_signature
@@ -196,10 +195,5 @@ def ridge_coverage():
     return ((low < reference) & (reference < high)).mean(0).min()
 
 
-def test_the_runs_follow_most_of_a_long_ridge(ridge_coverage):
-    assert ridge_coverage > 0.6
-
-
-@known_fault("The posterior ends where the runs do, short of the ends of a long ridge.")
 def test_the_runs_reach_both_ends_of_a_long_ridge(ridge_coverage):
     assert ridge_coverage > 0.8

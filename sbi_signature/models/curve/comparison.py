@@ -19,6 +19,7 @@ from torch.distributions import Transform
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.grid import on_grid
 from sbi_signature.models.curve.spaces import Space
+from sbi_signature.models.failures import FlatModel, ModelWithFailures, with_failures
 from sbi_signature.models.interface import TrainingSet
 from sbi_signature.noise.local import LocalNoise
 from sbi_signature.noise.model import Noise
@@ -86,6 +87,14 @@ class Comparison:
     @cached_property
     def local(self) -> LocalNoise:
         return self.noise.around(self.codes, self.curve)
+
+    @cached_property
+    def validity(self) -> ModelWithFailures | None:
+        """Where runs fail, if any did."""
+        if not len(self.failed_theta):
+            return None
+        runs = self.theta.numpy(), self.failed_theta.numpy()
+        return with_failures(FlatModel(), *runs, np.random.default_rng(0))
 
     @property
     def x(self) -> Tensor:

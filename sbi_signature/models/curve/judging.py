@@ -1,56 +1,109 @@
-"""Hold an emulator against the real runs, and its best curve against the data."""
+"""Hold an emulator against the real runs, and its best curve against the data.
 
-from dataclasses import dataclass
+The fit's own error is by cross-validation. The emulator is fitted again without each fold of
+the runs, and the same problems of randomised maximum likelihood are solved on it. The root mean
+square change of each median, and of the logarithm of each width, is how far they could move.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy import stats
+from torch import Tensor
 
 from sbi_signature.models.curve.comparison import Comparison
-from sbi_signature.models.curve.emulator import fit_emulator
-from sbi_signature.models.curve.neighbourhood import Neighbourhood
+from sbi_signature.models.curve.neighbourhood import WIDER, Neighbourhood, Targets
+from sbi_signature.models.curve.optima import local_optima
 from sbi_signature.runtime.saving import saved
 
-LATE_SHARE, MIN_LATE = 0.1, 5  # Of the runs, and of those that are foretold from the others.
+NUM_DRAWS, NUM_FOLDS = 200, 4
 FALSE_ALARM_RATE = 2e-3
 MIN_MEMORY = 0.5  # Of residuals that are taken to be independent. Less misleads little.
+
+
+@dataclass(frozen=True)
+class RoughDraws:
+    """By randomised maximum likelihood, a little wider than the posterior."""
+
+    near: Neighbourhood
+    targets: Targets
+    v: np.ndarray
+
+    @classmethod
+    def of(
+        cls, near: Neighbourhood, rng: np.random.Generator, count: int = NUM_DRAWS
+    ) -> "RoughDraws":
+        targets = near.targets(np.full(count, WIDER), np.full(count, 0.01), rng)
+        return cls(near, targets, near.solve(near.good_starts(count, rng), targets))
+
+    @cached_property
+    def theta(self) -> Tensor:
+        return self.near.comparison.transform.inv(torch.from_numpy(self.v))
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The emulator's expected squared error at each, in units of the noise."""
+        return self.near.predicted(self.v)[1]
+
+    def without(self, fold: int) -> "RoughDraws":
+        places = np.arange(len(self.near.rows))
+        kept = (places % NUM_FOLDS != fold) | (places == 0)
+        near = replace(self.near, kriging=self.near.kriging.among(kept))
+        return replace(self, near=near, v=near.solve(self.v, self.targets, 3))
 
 
 @saved("Verdict")
 @dataclass(frozen=True)
 class Verdict:
-    """What the runs say of a deterministic fit.
+    """What the runs say of a deterministic fit. Earlier releases saved only the first three.
 
     Attributes:
-        error: In nats: the usual error in the log likelihood of the last runs, as those before
-            foretold it.
-        late_gain: In nats, of the best of the last runs over the best before.
+        error: In nats, the emulator's usual error in the log likelihood of one combination of
+            the parameters.
+        late_gain: In nats, of the best curve over the best run.
         misses: The channels that the best curve misses, each with the times that stand out.
+        draws: `(n, P)` rough ones from the posterior.
+        shifts: `(P,)` how far each median could move, in the posterior's sd.
+        stretches: `(P,)` the factor by which each width could change.
+        has_rival: Whether the residuals hint at a local optimum, and the search met another.
     """
 
     error: float
     late_gain: float
     misses: tuple[tuple[int, np.ndarray], ...]
+    draws: Tensor | None = None
+    shifts: np.ndarray | None = None
+    stretches: np.ndarray | None = None
+    has_rival: bool = False
 
 
-def judge(near: Neighbourhood) -> Verdict:
-    comparison = near.comparison
-    misfits, size = comparison.misfits(True), comparison.z.shape[1]
-    first_late = len(misfits) - max(int(LATE_SHARE * len(misfits)), MIN_LATE)
-    late_gain = float(misfits[:first_late].min() - misfits.min()) / 2
-    # Runs that were sent to other valleys say nothing of this one.
-    foretold = comparison.residuals(near.fitted.means, True).square().sum(1)
-    is_meant = misfits[near.rows].minimum(foretold) < misfits.min() + 4 * size + 15
-    is_meant[:MIN_LATE] |= is_meant.sum() < MIN_LATE
-    count = max(int((is_meant & (near.rows >= first_late)).sum()), MIN_LATE)
-    late = near.rows[is_meant].sort().values[-count:]
-    kept = ~torch.isin(near.rows, late)
-    rows, far = near.rows[kept], near.far[kept]
-    runs = comparison.z[rows], comparison.targets[rows], far, torch.ones_like(far)
-    earlier = fit_emulator(near.fitted.emulator.covariance, *runs).emulator
-    foretold = comparison.residuals(earlier(comparison.z[late])[0], True).square().sum(1)
-    error = float((foretold - misfits[late]).abs().nan_to_num(1e9).quantile(0.5)) / 2
-    return Verdict(error, late_gain, _misses(comparison))
+def judge(draws: RoughDraws) -> Verdict:
+    near, size = draws.near, draws.v.shape[1]
+    versions = [draws, *map(draws.without, range(NUM_FOLDS))]
+    low, median, high = np.quantile([one.theta for one in versions], [0.05, 0.5, 0.95], 1)
+    widths = high - low + 1e-300
+    shifts = (median[1:] - median[0]) / (widths[0] / 3.29)
+    shifts, stretches = (
+        np.sqrt(np.square(one).mean(0)) for one in (shifts, np.log(widths[1:] / widths[0]))
+    )
+    error = float(np.median(draws.errors) / near.overdispersion / size) ** 0.5
+    gain = (near.misfit - float(near.predicted(draws.v)[0].min())) / near.overdispersion
+    own_error = shifts, np.exp(stretches)
+    misses, has_rival = _misses(near.comparison), _has_rival(near)
+    return Verdict(error, gain / 2, misses, draws.theta, *own_error, has_rival)
+
+
+def _has_rival(near: Neighbourhood) -> bool:
+    """Whether the best run leaves a trend, and another local optimum is nearly as good."""
+    comparison, best = near.comparison, int(near.rows[0])
+    if comparison.is_plausible(best):
+        return False
+    rows, misfits = local_optima(comparison)[0], comparison.misfits(False)
+    gaps = (comparison.targets[rows] - comparison.targets[best]).square().sum(1)
+    is_distinct = gaps > 3 * comparison.v.shape[1] * near.overdispersion
+    return bool((is_distinct & (misfits[rows] < 2 * misfits[best])).any())
 
 
 def _misses(comparison: Comparison) -> tuple[tuple[int, np.ndarray], ...]:

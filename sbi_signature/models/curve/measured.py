@@ -4,9 +4,10 @@
 
 C is the covariance of what the emulator misses of runs that it has not seen: its own error, and
 any noise of the simulator's. `noise/laws.py` adds it to the noise. Its height h is learnt as a
-function of z, or for a deterministic simulator is the emulator's uncertainty.
+function of z, or for a deterministic simulator is fixed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,21 +42,23 @@ class LearntHeight:
         return self.scale(error_features(self.basis, z, uncertainty)), 0 * uncertainty
 
 
-@saved("CautiousHeight")
+@saved("FixedHeight")
 @dataclass(frozen=True)
-class CautiousHeight:
-    """Beyond `reach`, each unit of uncertainty costs `price` nats.
+class FixedHeight:
+    """One height for all z, as in the approximation error method (Kaipio and Somersalo, 2007).
 
-    As more noise, it would send the posterior to wherever the emulator knows nothing.
+    A height that rose with the uncertainty would cut a ridge short where the data fit, and draw
+    the posterior away from the runs where they do not. Only beyond `reach`, where the emulator
+    knows next to nothing, does each unit of uncertainty cost `price` nats.
     """
 
+    height: float
     reach: float
     price: float
 
     def __call__(self, z: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
-        return uncertainty.clamp(max=self.reach), self.price * (uncertainty - self.reach).clamp(
-            0
-        )
+        beyond = (uncertainty - self.reach).clamp(0)
+        return torch.full_like(uncertainty, self.height), self.price * beyond
 
 
 @saved("MeasuredCurve")
@@ -71,7 +74,7 @@ class MeasuredCurve:
     emulator: Emulator
     space: Space
     noise: Noise
-    height: LearntHeight | CautiousHeight
+    height: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
     shares_sizes: bool = False
 
     def outputs(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

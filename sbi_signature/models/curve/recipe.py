@@ -1,6 +1,6 @@
 """The exact noise around an emulator, for a simulator whose own noise is negligible."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -10,8 +10,8 @@ import torch
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.models.curve.comparison import Comparison
-from sbi_signature.models.curve.judging import judge
-from sbi_signature.models.curve.measured import CautiousHeight, MeasuredCurve
+from sbi_signature.models.curve.judging import RoughDraws, judge
+from sbi_signature.models.curve.measured import FixedHeight, MeasuredCurve
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.models.decisions import Part
 from sbi_signature.models.failures import FlatModel
@@ -22,46 +22,50 @@ from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.progress import Progress
 
 PART = Part("curve", "an emulator of the output, under the exact noise", 1.0)
-NUM_DRAWS = 24  # Rough ones from the posterior, which settle the form of the noise.
-NUM_STARTS = 8  # Of the search for the best curve.
+NUM_NOISE_DRAWS = 24  # Rough ones from the posterior, which settle the form of the noise.
 MIN_ERROR_RUNS = 30  # For the covariance of the emulator's errors.
-REACH = 0.9  # The share of those runs whose uncertainty counts as noise, and costs no penalty.
 
 
 def around_best_curve(comparison: Comparison) -> Neighbourhood:
-    """Fit around the best run.
-
-    Unknown noise is then settled anew, by the best emulated curve.
-    """
-    near = Neighbourhood.around(comparison, int(comparison.misfits(True).argmin()))
-    starts = comparison.v[comparison.misfits(True).argsort()[:NUM_STARTS]]
-    optima = near.optima(starts, 1.0, True)
-    best = near.outputs(optima[near.misfits(optima, True).argmin()])[0]
+    """Fit around the best run. The best emulated curve then settles any unknown noise."""
+    near = _around_best_run(comparison)
+    best = near.outputs(near.optimum(1.0))[0]
     settled = comparison.with_curve(comparison.space.inverse(best))
-    if not comparison.local.follows_curve:
-        return replace(near, comparison=settled)
-    return Neighbourhood.around(settled, int(settled.misfits(True).argmin()))
+    if comparison.local.follows_curve:
+        return _around_best_run(settled)
+    return replace(near, comparison=settled)
 
 
-def plausible_noise(near: Neighbourhood, rng: np.random.Generator) -> Noise:
+def _around_best_run(comparison: Comparison) -> Neighbourhood:
+    return Neighbourhood.around(comparison, int(comparison.misfits(True).argmin())).exact()
+
+
+def plausible_noise(draws: RoughDraws) -> Noise:
     """Without the forms and the sizes that the observation rules out."""
-    comparison, ones = near.comparison, torch.ones(NUM_DRAWS, dtype=torch.float64)
+    near, comparison = draws.near, draws.near.comparison
     if comparison.noise.is_known:
         return comparison.noise
-    v = near.draw(near.good_starts(NUM_DRAWS, rng), ones, ones, True, rng)
-    mapped, uncertainty = near.outputs(v)
-    curves = torch.cat([comparison.space.inverse(mapped), comparison.curve[None]])
-    heights = torch.cat([uncertainty, uncertainty.min()[None]])
+    curves = comparison.space.inverse(near.outputs(draws.v[:NUM_NOISE_DRAWS]))
+    curves = torch.cat([curves, comparison.curve[None]])
+    heights = torch.full_like(curves[:, 0], _height(draws).height)
     return _blurred(comparison.noise, near).narrowed(comparison.codes, curves, heights)
+
+
+def _height(draws: RoughDraws) -> FixedHeight:
+    """The emulator is trusted wherever most draws lie, or its error is within the noise."""
+    near = draws.near
+    per_unit, scale = near.error * near.fitted.emulator.unit, near.overdispersion
+    usual, high = np.quantile(draws.errors, [0.5, 0.9])
+    reach = max(high, scale) / per_unit
+    return FixedHeight(usual / per_unit, reach, scale / reach / 2)
 
 
 def _blurred(noise: Noise, near: Neighbourhood) -> Noise:
     count, comparison = max(near.num_near, MIN_ERROR_RUNS), near.comparison
     means = comparison.space.inverse(near.fitted.means[:count])
-    uncertainty = near.fitted.uncertainty[:count]
     # A run whose error is wild counts as that much more uncertain.
-    errors = (comparison.targets[near.rows] - near.fitted.means)[:count].square().sum(1)
-    heights = uncertainty.maximum(errors / (4 * near.error + 1e-300))
+    wild = near.left_out_errors[:count] / (4 * near.error * near.fitted.emulator.unit)
+    heights = near.fitted.uncertainty[:count].maximum(torch.from_numpy(wild))
     return noise.blurred(comparison.outputs[near.rows[:count]], means, heights)
 
 
@@ -75,7 +79,7 @@ class DeterministicRecipe:
     """
 
     kernel: SignatureKernel | K2Kernel
-    near: Neighbourhood
+    draws: RoughDraws
     noise: Noise
     local_theta: np.ndarray
     allows_emulator: ClassVar[bool] = True
@@ -86,25 +90,21 @@ class DeterministicRecipe:
         return self
 
     def fit(self, data: TrainingSet, rng: np.random.Generator, progress: Progress) -> FitResult:
-        near, comparison = self.near, self.near.comparison
+        draws, comparison = self.draws, self.draws.near.comparison
         is_subset = len(data.theta) < len(self.local_theta)
         if is_subset:
-            rows = ~_is_among(comparison.theta.numpy(), self.local_theta)
-            rows |= _is_among(comparison.theta.numpy(), data.theta)
+            rows = ~is_among(comparison.theta.numpy(), self.local_theta)
+            rows |= is_among(comparison.theta.numpy(), data.theta)
             fewer = replace(
                 comparison, theta=comparison.theta[rows], outputs=comparison.outputs[rows]
             )
-            near = Neighbourhood.around(fewer, int(fewer.misfits(True).argmin()))
-        is_local = _is_among(near.comparison.theta[near.rows].numpy(), data.theta)
-        reach = float(
-            near.fitted.uncertainty[is_local | (np.arange(len(is_local)) == 0)].quantile(REACH)
-        )
-        height = CautiousHeight(reach, near.error / 2)
+            draws = RoughDraws.of(_around_best_run(fewer), rng, NUM_NOISE_DRAWS)
+        near = draws.near
         model = MeasuredCurve(
             near.fitted.emulator,
             near.comparison.space,
             _blurred(self.noise, near),
-            height,
+            _height(draws),
             shares_sizes=True,
         )
         pool = comparison.scores(
@@ -128,14 +128,14 @@ class DeterministicRecipe:
         )
         # Its runs are fitted all but exactly, held out or not.
         loss = float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(few.theta)))
-        selected = {"stack_weights": {PART.name: 1.0}, "emulator_error": near.usual_error**0.5}
-        # A verdict compares the last runs with those before, which a subset may not hold.
-        verdict = None if is_subset else judge(near)
+        error = float(np.median(draws.errors)) ** 0.5
+        selected = {"stack_weights": {PART.name: 1.0}, "emulator_error": error}
+        verdict = None if is_subset else judge(draws)
         return FitResult(
             stack, loss, loss, selected, model, (PART,), comparison.scores, verdict
         )
 
 
-def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def is_among(rows: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
     known = {row.tobytes() for row in others}
     return np.array([row.tobytes() in known for row in rows])

@@ -22,10 +22,15 @@ MAX_COMPARED = 2000
 
 
 class Twins(NamedTuple):
-    """The squared residuals between them, and whether a smooth output would explain those."""
+    """The squared residuals between them, and whether a smooth output would explain those.
+
+    Attributes:
+        may_be_smooth: Whether a steep output could, as across a ridge or a narrow peak.
+    """
 
     gap: float
     is_smooth: bool
+    may_be_smooth: bool
 
 
 def find_twins(comparison: Comparison) -> Twins | None:
@@ -34,19 +39,45 @@ def find_twins(comparison: Comparison) -> Twins | None:
     z, targets = comparison.z[rows], comparison.targets[rows]
     distances = torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist")
     pairs = distances + torch.full_like(distances, torch.inf).tril()
-    if pairs.min() > TWIN_DISTANCE * z.shape[1] ** 0.5:
+    is_apart = distances > TWIN_DISTANCE * z.shape[1] ** 0.5
+    # An outcome that many theta give exactly hides any noise.
+    is_common = ((misfits == misfits[:, None]) & is_apart).any(1)
+    pairs[is_apart | (is_common & is_common[:, None])] = torch.inf
+    if pairs.min().isinf():
         return None
-    found = []
-    for first, second in (pairs <= 2 * pairs.min()).nonzero()[:20].tolist():
-        gaps, apart = (targets - targets[first]).square().sum(1), distances[first]
-        others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
-        if (gaps[others] > 0).any():  # An outcome that many theta give exactly hides any noise.
-            expected = (gaps / apart.square())[others].max() * apart[second] ** 2
-            is_smooth = bool(gaps[second] <= max(STEEPER * expected, INVISIBLE * misfits[0]))
-            if is_smooth and gaps[second] > NEGLIGIBLE * comparison.num_values:
-                is_smooth = not _is_like_the_scatter(z, targets, first, second)
-            found.append(Twins(float(gaps[second]), is_smooth))
-    return max(found, default=None)
+    nearest = (pairs <= 2 * pairs.min()).nonzero()[:20].tolist()
+    invisible, negligible = INVISIBLE * float(misfits[0]), NEGLIGIBLE * comparison.num_values
+    found = (_judged(z, targets, *pair, invisible, negligible) for pair in nearest)
+    return max(filter(None, found), default=None)
+
+
+def _judged(
+    z: Tensor, targets: Tensor, first: int, second: int, invisible: float, negligible: float
+) -> Twins | None:
+    gaps, apart = (targets - targets[first]).square().sum(1), (z - z[first]).norm(dim=1)
+    others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
+    if not (gaps[others] > 0).any():
+        return None
+    gap, expected = (
+        float(gaps[second]),
+        (gaps / apart.square())[others].max() * apart[second] ** 2,
+    )
+    is_smooth = bool(gap <= max(STEEPER * expected, invisible))
+    may_be_smooth = bool(gap < ALIKE**2 * gaps[others].min())
+    if is_smooth and gap > negligible:
+        is_smooth = not _is_like_the_scatter(z, targets, first, second)
+        may_be_smooth |= bool(gaps[apart > 0].min() < ALIKE**2 * gap)
+    return Twins(gap, is_smooth, may_be_smooth or _is_like_the_slope(z, targets, first, second))
+
+
+def _is_like_the_slope(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
+    """Whether the other runs predict a gap."""
+    steps, changes = z - z[first], targets - targets[first]
+    weights = 1 / (steps.square().sum(1, keepdim=True) + 1e-12)
+    weights[[first, second]] = 0
+    slopes = linalg.pseudo_inverse(weights * steps) @ (weights * changes)
+    unexplained = (changes[second] - steps[second] @ slopes).square().sum()
+    return bool(unexplained < ALIKE * changes[second].square().sum())
 
 
 def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) -> bool:

@@ -40,13 +40,10 @@ class KernelPotential(PicklesByName, BasePotential):
 
     @property
     def hints(self) -> Tensor | None:
-        """For the samplers: the runs near the observation that an emulator was fitted for."""
-        model = self.ratio_estimator.fitted
-        if not model.caveats.is_deterministic or model.focus is None:
+        """For the samplers: rough draws from the posterior that an emulator was fitted for."""
+        if (theta := self.ratio_estimator.fitted.hints) is None:
             return None
-        theta = model.focus.theta.float()[
-            :, np.argsort(self.order) if self.order else slice(None)
-        ]
+        theta = theta.float()[:, np.argsort(self.order) if self.order else slice(None)]
         theta = theta[finite_log_prob(self.prior, theta).isfinite()]
         return theta if len(theta) > 2 * theta.shape[1] else None
 

@@ -1,5 +1,6 @@
 """Turn what the store holds into the next round's proposals."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,17 @@ class Guide(NamedTuple):
 
 
 def plan_round(
-    store: RunStore, prior: Distribution, count: int, seed: int, guide: Guide
+    store: RunStore,
+    prior: Distribution,
+    count: int,
+    seed: int,
+    guide: Guide,
+    start: Sequence[np.ndarray] = (),
 ) -> list[Record]:
-    """Proposals for the observation, or without a guide ones that fill the prior's space."""
+    """Proposals for the observation, or without a guide ones that fill the prior's space.
+
+    Any theta of `start` that has not been proposed comes first.
+    """
     # Counting from the store makes the same call give new theta while others are pending.
     earlier = [*store.proposals, *(result.proposal for result in store.results.values())]
     first = 1 + max((int(key.partition("-")[0]) for key in earlier if key), default=-1)
@@ -58,32 +67,30 @@ def plan_round(
             theta, belief = guide.fit.next_runs(count, np.random.default_rng([seed, first]))
             round_ = later
         if guide.replicate is not None:
-            theta = _with_replicate(
-                theta, snap(prior, guide.replicate.float()[None]), store, prior
-            )
-    start, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), store.num_runs
+            replicate = snap(prior, guide.replicate.float()).numpy()
+            if is_inside(prior, replicate)[0] and _is_untried(replicate, store):
+                theta = torch.cat([theta[:-1], torch.from_numpy(replicate)[None]])
+    guesses = [row for row in start if _is_untried(row, store)]
+    rows = [*guesses, *snap(prior, theta).numpy()][:count]
+    base, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), store.num_runs
     return [
         Record(
             f"{index:07d}-{digest(row)[:6]}",
             row,
-            round_,
+            # A guess is no draw from the prior, as the runs of round 0 are taken to be.
+            later if index - first < len(guesses) else round_,
             "",
             guide.fit.setting.target if guide.fit else "",
-            (start + index) % 2**31,
+            (base + index) % 2**31,
             belief,
             known,
             f"{first:07d}",
             box=box,
         )
-        for index, row in enumerate(snap(prior, theta).numpy(), first)
+        for index, row in enumerate(rows, first)
     ]
 
 
-def _with_replicate(
-    theta: Tensor, replicate: Tensor, store: RunStore, prior: Distribution
-) -> Tensor:
-    taken = np.vstack([store.design(), *(one.theta for one in store.pending)])
-    is_new = (
-        is_inside(prior, replicate.numpy())[0] and not (taken == replicate.numpy()).all(1).any()
-    )
-    return torch.cat([theta[:-1], replicate]) if is_new else theta
+def _is_untried(theta: np.ndarray, store: RunStore) -> bool:
+    records = *store.results.values(), *store.pending
+    return not any(np.array_equal(one.theta, theta) for one in records)

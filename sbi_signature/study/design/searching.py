@@ -1,182 +1,180 @@
 """Choose the runs of a deterministic simulator, by Gauss-Newton steps on its emulator.
 
-The draws of a `Neighbourhood` are as hot as the misfit that is still to be gained. So they
-begin as a broad, cautious descent, and end as draws from the posterior at 1.2 times its width.
-Runs that the best valley's middle no longer needs go to its ends, and to the best runs
-elsewhere, which may lead to a deeper one.
+Let m be the misfit ‖r‖² of the best run, g what the emulator expects to gain on it, P the
+number of parameters, and s = max(1, m / D) for D values, so that the stated size of the noise
+does not matter. Each run is a draw of `neighbourhood.py`, with a caution κ from 0.001 to 1.
 
-Until some run fits, a part of each round descends on the first part of the data alone. A cycle
-with the wrong period is a valley for the whole series, but not for its start.
+- **Descent,** while g > 3 P s. The draws are tempered, with T up to g / P, and one is the
+  emulator's optimum. So the runs span the region that the next step needs, as in a
+  derivative-free trust-region method.
+- **Sampling,** after that. Among draws at T = 1.5, runs go to those that the emulator knows
+  least (active learning by maximum variance). That leads them to the ends of a ridge.
+- **Restarts** get the runs that those do not need. They descend from runs with no better one
+  nearby, as in multi-level single linkage (Rinnooy Kan and Timmer, 1987), or are drawn from the
+  prior. While no run fits, some descend on the first part of the data alone, as in incremental
+  shooting: a cycle with the wrong period is a local optimum for a series, but not for its
+  start.
+
+From a user's first guess, the first runs are finite differences, since its optimum may be far
+narrower than the prior. All state is in the runs, so that a search can be taken up anywhere.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from sbi_signature.models.curve.comparison import Comparison
-from sbi_signature.models.curve.neighbourhood import Neighbourhood
+from sbi_signature.models.curve.neighbourhood import WIDER, Neighbourhood
+from sbi_signature.models.curve.optima import local_optima
 from sbi_signature.parameters.priors import finite_log_prob
-from sbi_signature.runtime.threads import run_tasks
 from sbi_signature.study.design.targeting import QUANTILES
 
-HEAT_SHARE = 0.3  # Of the misfit to be gained, for each parameter.
-FINAL_HEAT = 1.5
-CAUTION_DECADES = 2.0  # A round's caution runs from 1 down. Bold draws push the runs outwards.
-EXPLORING_SHARE, MAX_DESCENTS = 0.6, 3
-DOUBTING_SHARE = 0.85  # In its place, while the best run misses the data.
-FRESH_SHARE = 0.3  # Of those runs, which are drawn from the prior as new starts.
-OUTWARD_SHARE = 0.7  # Of those runs, which may go to the best valley's ends once it fits.
-OUTWARD_SPREAD, NUM_TRIES = 2.0, 6
-DOUBT = 10.0  # A misfit of this many times the emulator's squared error may be its own fault.
-EARLY_SHARE, EARLY_SPAN = 0.4, 0.4  # Of a round, and of the times, while the data are missed.
-# Squared, in units of the noise. At a tenth of it, exploring has its share.
-SETTLED_ERROR = 0.3
-RADIUS = 0.5  # Of a valley, in the prior's sd for each parameter.
-# Squared residuals for each parameter, by which another valley's outputs differ.
-DISTINCT = 10.0
-NUM_BELIEF_DRAWS = 60
+CAUTION_DECADES = 3
+NUDGE = 1e-3  # Of a finite difference, in the prior's sd.
+PATIENCE = 3  # Rounds without a clear gain, after which a descent has stalled.
+CANDIDATES_PER_RUN = 4
+FRESH_SHARE = 0.3  # Of the restarts' runs, which are drawn from the prior.
+EARLY_SHARE = 0.4  # Of the restarts while no run fits, and of the times that those use.
 
 
-class Shares(NamedTuple):
-    """How many of a round's runs go where."""
+class _Plan(NamedTuple):
+    """The v of the runs for one optimum, and of draws that outline it."""
 
-    here: int
-    early: int
-    spare: int
+    runs: np.ndarray
+    draws: np.ndarray
 
 
 def search(
-    comparison: Comparison, prior: Distribution, count: int, rng: np.random.Generator
+    comparison: Comparison,
+    prior: Distribution,
+    count: int,
+    rng: np.random.Generator,
+    may_lead: np.ndarray,
 ) -> tuple[Tensor, np.ndarray]:
-    """Theta `(count, P)`, and rough `QUANTILES` of the posterior."""
+    """Theta `(count, P)`, and rough `QUANTILES` of the posterior.
+
+    Until some run fits, only those in the mask `may_lead` can be the best.
+    """
     best = int(comparison.misfits(True).argmin())
-    if not comparison.is_plausible(best):
-        best = int(comparison.misfits(False).argmin())
-    near = Neighbourhood.around(comparison, best)
-    heat = _heat(near, best)
-    is_descending, is_plausible = heat > near.coolest, comparison.is_plausible(best)
-    shares = _shares(near, best, is_descending, is_plausible, count, rng)
-    is_settled = is_plausible and not is_descending
-    ends = _push_outwards(near, rng.binomial(shares.spare, OUTWARD_SHARE * is_settled), rng)
-    elsewhere = rng.binomial(shares.spare - len(ends), 1 - FRESH_SHARE)
-    num_descents = np.clip(elsewhere // (comparison.z.shape[1] + 2), 1, MAX_DESCENTS)
-    others = _other_valleys(comparison, best, count, rng)[:num_descents]
-    counts = map(len, np.array_split(range(elsewhere), len(others) or 1))
-    jobs = [(comparison, *job) for job in zip(others, counts, strict=False) if job[1]]
-    if shares.early:
-        early = comparison.until(EARLY_SPAN)
-        jobs.append((early, int(early.misfits(False).argmin()), shares.early))
-
-    def descend(job: tuple[tuple[Comparison, int, int], np.random.Generator]) -> Tensor:
-        (view, start, number), own_rng = job
-        there = Neighbourhood.around(view, start)
-        return _descend(there, _heat(there, start), number, own_rng)
-
-    v = [
-        _descend(near, heat, shares.here, rng)
-        if is_descending
-        else _sample(near, shares.here, rng),
-        ends,
-        *run_tasks(descend, zip(jobs, rng.spawn(len(jobs)), strict=True)),
-    ]
-    theta = _inside(comparison, prior, torch.cat(v), comparison.v[best])
-    ones = torch.ones(NUM_BELIEF_DRAWS, dtype=torch.float64)
-    starts = near.good_starts(len(ones), rng)
-    belief = near.draw(starts, ones * max(heat, 1), 0.1 * ones, not is_descending, rng)
-    return (
-        torch.cat([theta, prior.sample((count,))])[:count],
-        np.quantile(comparison.transform.inv(belief), QUANTILES, 0),
-    )
+    if is_plausible := comparison.is_plausible(best):
+        near = Neighbourhood.around(comparison, best).exact()
+    else:
+        best = int(np.where(may_lead, comparison.misfits(False), np.inf).argmin())
+        near = Neighbourhood.around(comparison, best, is_local=True)
+    plan = _improve(near, is_plausible, count, rng, may_lead)
+    v = [plan.runs]
+    if num_restarts := rng.binomial(count - len(plan.runs), 1 - FRESH_SHARE):
+        is_early = not is_plausible and rng.random() < EARLY_SHARE
+        view = comparison.until(EARLY_SHARE) if is_early else comparison
+        v.append(_restart(view, None if is_early else best, num_restarts, count, rng))
+    theta = _inside(comparison, prior, torch.from_numpy(np.vstack(v)), comparison.v[best])
+    belief = comparison.transform.inv(torch.from_numpy(plan.draws))
+    fresh = prior.sample((count,))
+    return torch.cat([*theta, fresh])[:count], np.quantile(belief, QUANTILES, 0)
 
 
-def _shares(
+def _improve(
     near: Neighbourhood,
-    best: int,
-    is_descending: bool,
     is_plausible: bool,
     count: int,
     rng: np.random.Generator,
-) -> Shares:
-    comparison = near.comparison
-    spare = EXPLORING_SHARE if is_plausible else DOUBTING_SHARE
-    if is_descending:  # Only a stall lets other valleys have a turn.
-        spare *= len(comparison.z) - best > 3 * max(count, comparison.z.shape[1])
-    else:
-        spare *= np.clip(np.log10(SETTLED_ERROR / (near.usual_error + 1e-12)), 0, 1)
-    early, away = (
-        min(int(share * count + rng.random()), count - 1)
-        for share in (EARLY_SHARE * (not is_plausible), spare)
-    )
-    away = max(away - early, 0)
-    return Shares(count - early - away, early, away)
+    may_lead: np.ndarray,
+) -> _Plan:
+    """As many of the round's runs as the best optimum needs."""
+    comparison, size = near.comparison, near.comparison.v.shape[1]
+    optimum, gain = near.step
+    clear_gain = 3 * size * near.overdispersion
+    if not comparison.noise.is_known:  # Then the misfit is always about D.
+        clear_gain = min(clear_gain, near.misfit / 2)
+    misfits = comparison.misfits(near.is_exact).numpy()[may_lead | is_plausible]
+    before = misfits[: -PATIENCE * max(count, size)].min(initial=np.inf)
+    has_stalled = before - near.misfit < clear_gain
+    if len(stencil := _stencil(near, may_lead)[:count]):
+        return _Plan(stencil, stencil)
+    if gain > clear_gain:
+        runs = _descend(near, max(count // 2, 1) if has_stalled else count, rng)
+        return _Plan(runs, runs)
+
+    near, number = near.exact(), CANDIDATES_PER_RUN * max(count, size)
+    targets = near.targets(np.full(number, WIDER), _cautions(number, rng), rng)
+    draws = near.solve(near.good_starts(number, rng), targets)
+    error = np.quantile(near.predicted(draws)[1], 0.8) / near.overdispersion
+    share = np.clip(1.25 + np.log10(error) / 2, 0.2, 1)  # All, from an error of 0.3 up.
+    share *= 0.5 if has_stalled and not is_plausible else 1
+    runs = _least_known(near, draws, int(share * count + rng.random()))
+    if gain > near.overdispersion and len(runs):
+        runs[-1] = optimum
+    return _Plan(runs, draws)
 
 
-def _heat(near: Neighbourhood, centre: int) -> float:
-    start = near.comparison.v[centre][None]
-    misfit = float(near.comparison.misfits(False)[centre])
-    gain = max(misfit - float(near.misfits(near.optima(start, 0.1, False), False)), 0)
-    return HEAT_SHARE * min(gain + near.usual_error, misfit) / start.shape[1]
+def _stencil(near: Neighbourhood, may_lead: np.ndarray) -> np.ndarray:
+    """Small steps from a first guess, until its slopes are known in every direction."""
+    steps = near.comparison.v.numpy()[may_lead] - near.centre
+    if may_lead.all() or len(steps) > len(near.centre):
+        return steps[:0]
+    return near.centre + NUDGE * scipy.linalg.null_space(steps).T
 
 
-def _descend(near: Neighbourhood, heat: float, count: int, rng: np.random.Generator) -> Tensor:
-    rows = near.rows[: max(count, near.comparison.z.shape[1])]
-    rows = rows[near.comparison.misfits(False)[rows].argsort()]
-    rank, warmth, boldness = torch.from_numpy(rng.random((3, count)))
-    starts = near.comparison.v[rows[(rank.square() * len(rows)).long()]]
-    heats = 3 * max(heat, near.coolest) * warmth.square()
-    return near.draw(starts, heats, 10 ** (-2 * boldness), False, rng)
+def _cautions(count: int, rng: np.random.Generator) -> np.ndarray:
+    return 10 ** (-CAUTION_DECADES * _stratified(count, rng))
 
 
-def _sample(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
-    caution = torch.from_numpy(10 ** (-CAUTION_DECADES * rng.random(count)))
-    return near.draw(near.good_starts(count, rng), 0 * caution + FINAL_HEAT, caution, True, rng)
+def _stratified(count: int, rng: np.random.Generator) -> np.ndarray:
+    return (rng.permutation(count) + rng.random(count)) / count
 
 
-def _push_outwards(near: Neighbourhood, count: int, rng: np.random.Generator) -> Tensor:
-    """Up to `count` wide draws that the emulator does not know, and that may yet fit.
-
-    Plain draws seldom reach the end of a ridge, and the posterior stops where the runs do.
-    """
-    if not count:
-        return near.comparison.v[:0]
-    starts = near.good_starts(count * NUM_TRIES, rng)
-    heat = torch.full_like(starts[:, 0], FINAL_HEAT)
-    v = near.draw(starts, heat, 0 * heat, True, rng, OUTWARD_SPREAD)
-    errors, usual = near.error * near.outputs(v)[1], 3 * v.shape[1] + 6
-    excess = near.misfits(v, True) - near.comparison.misfits(True).min() - usual
-    merits = torch.where(excess < DOUBT * errors, errors, -excess).view(count, NUM_TRIES)
-    merits, chosen = merits.max(1)
-    return v.view(count, NUM_TRIES, -1)[torch.arange(count), chosen][merits > SETTLED_ERROR]
+def _descend(near: Neighbourhood, count: int, rng: np.random.Generator) -> np.ndarray:
+    optimum, gain = near.step
+    temperatures = max(gain / len(optimum), 0.1) * _stratified(count, rng) ** 2
+    targets = near.targets(temperatures + 1e-3, _cautions(count, rng), rng)
+    runs = near.solve(np.tile(near.centre, (count, 1)), targets)
+    if count > 1 or rng.random() < 0.5:  # Optima alone would leave the slopes unknown.
+        runs[temperatures.argmin()] = optimum
+    return runs
 
 
-def _other_valleys(
-    comparison: Comparison, best: int, count: int, rng: np.random.Generator
-) -> list[int]:
-    """Runs with no better one nearby, from which few later runs have set out.
-
-    They come in a random order that favours the best, and those on a descent that is under way.
-    """
-    misfits, size = comparison.misfits(False), comparison.z.shape[1]
-    is_close = torch.cdist(comparison.z, comparison.z) < RADIUS * size**0.5
-    is_lowest = ~(is_close & (misfits < misfits[:, None])).any(1)
-    is_fresh = is_close.triu(1).sum(1) < max(count, 1.5 * size)
-    is_distinct = (comparison.targets - comparison.targets[best]).square().sum(
-        1
-    ) > DISTINCT * size
-    rows = (is_lowest & is_fresh & is_distinct).nonzero()[:, 0]
-    rows = rows[misfits[rows].argsort()].numpy()
-    chances = (1 + 4 * (rows >= len(misfits) - count)) / (1 + np.arange(len(rows))) ** 1.5
-    return rows[np.argsort(rng.exponential(size=len(rows)) / chances)].tolist()
+def _least_known(near: Neighbourhood, v: np.ndarray, count: int) -> np.ndarray:
+    """Each has the highest variance given those before, as in a pivoted Cholesky factor."""
+    covariance, chosen = near.kriging.covariance(near.z_of(v)), list[int]()
+    for _ in range(count):
+        variances = covariance.diagonal().copy()
+        variances[chosen] = -np.inf
+        chosen.append(row := int(variances.argmax()))
+        covariance -= np.outer(covariance[row], covariance[row]) / max(variances[row], 1e-13)
+    return v[chosen]
 
 
-def _inside(comparison: Comparison, prior: Distribution, v: Tensor, anchor: Tensor) -> Tensor:
-    """A prior that is no box rules out some v. Those move towards a good run."""
+def _restart(
+    comparison: Comparison,
+    best: int | None,
+    count: int,
+    round_size: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A descent from another run, with the chance 1 / rank². One under way is favoured."""
+    rows, tries = local_optima(comparison)
+    rows = rows[(rows != best) & (tries < max(round_size, 2 * comparison.v.shape[1]))]
+    if not len(rows):
+        return comparison.v.numpy()[:0]
+    is_recent = rows >= len(comparison.v) - PATIENCE * round_size
+    chances = (1 + 3 * is_recent) / (1 + np.arange(len(rows))) ** 2
+    start = rng.choice(rows, p=chances / chances.sum())
+    return _descend(Neighbourhood.around(comparison, start, is_local=True), count, rng)
+
+
+def _inside(
+    comparison: Comparison, prior: Distribution, v: Tensor, anchor: Tensor
+) -> list[Tensor]:
+    """A prior that is no box rules out some v. Those move to a good run, or are dropped."""
+    if not len(v):
+        return []
     for _ in range(20):
         theta = comparison.transform.inv(v).float()
         if (is_possible := finite_log_prob(prior, theta).isfinite()).all():
-            return theta
+            break
         v = torch.where(is_possible[:, None], v, v.lerp(anchor, 0.2))
-    return torch.where(is_possible[:, None], theta, prior.sample((len(v),)))
+    return [theta[is_possible]]

@@ -37,6 +37,7 @@ def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
     else:
         is_small = _is_negligible(pair, setting)
         is_deterministic = pair.is_smooth or (is_small and (is_planning or _is_predicted(fit)))
+        is_deterministic |= pair.may_be_smooth and (is_planning or fit.near.is_accurate)
     replicate = wanted_twin(setting.comparison) if is_planning and pair is None else None
     return Choice(fit if is_deterministic else StochasticFit(setting), replicate)
 

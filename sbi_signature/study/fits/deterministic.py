@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from sbi_signature.models.curve.judging import Verdict
+from sbi_signature.models.curve.judging import RoughDraws, Verdict
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.models.curve.recipe import (
     DeterministicRecipe,
     around_best_curve,
+    is_among,
     plausible_noise,
 )
 from sbi_signature.models.focus import Region
@@ -31,8 +32,8 @@ EXACT = 3e-3  # Of the data's spread: a misfit under it needs no word of explana
 NO_OWN_NOISE = (
     "the simulator has next to no noise of its own, and no curve of it passes through x_o"
 )
-MAX_PREDICTION_ERROR = 1.0  # Nats of log likelihood, at the median of the last runs.
-MAX_LATE_GAIN = 5.0  # Nats by which the best run may still have improved in the last rounds.
+MAX_ERROR, MAX_LATE_GAIN = 1.0, 5.0  # Nats, as a `Verdict` gives them.
+MAX_SHIFT, MAX_STRETCH = 0.5, 1.5
 MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
 
 
@@ -49,17 +50,20 @@ class DeterministicFit(Fit):
         problem = self.setting.problem
         observed = self.setting.observed
         comparison = self.near.comparison
-        noise = plausible_noise(self.near, np.random.default_rng(problem.seed))
+        draws = RoughDraws.of(self.near, np.random.default_rng(problem.seed))
+        noise = plausible_noise(draws)
         data = problem.data
         if observed.is_targeted:
             misfits, size = comparison.misfits(True), data.theta.shape[1]
             count = int((misfits < misfits.min() + 4 * size + 20).sum())
-            data = data[
-                np.sort(misfits.argsort()[: max(count, MIN_LOCAL_RUNS, 3 * size)].numpy())
-            ]
-            region = Region.around(data.theta, data.theta, data.scores).widened(MARGIN)
-            failed = problem.failed_theta[region.holds(problem.failed_theta)]
-            problem = replace(problem, data=data, failed_theta=failed, region=region)
+            rows = misfits.argsort().numpy()
+            local, outer = np.split(rows, [max(count, MIN_LOCAL_RUNS, 3 * size)])
+            problem = replace(problem, outer_theta=data.theta[outer])
+            data = data[np.sort(local)]
+            region = Region.around(
+                np.vstack([data.theta, draws.theta]), data.theta, data.scores
+            )
+            problem = replace(problem, data=data, region=region.widened(MARGIN))
         errors = (comparison.curve - comparison.x).square().mean().sqrt()
         is_noisy = observed.is_auto and bool(errors > EXACT * comparison.x.std())
         problem = problem.decided(
@@ -67,7 +71,7 @@ class DeterministicFit(Fit):
             is_deterministic=True,
             inferred_because=NO_OWN_NOISE * is_noisy,
         )
-        recipe = DeterministicRecipe(problem.recipe.kernel, self.near, noise, data.theta)
+        recipe = DeterministicRecipe(problem.recipe.kernel, draws, noise, data.theta)
         return with_noise(replace(problem, recipe=recipe), noise)
 
     @property
@@ -75,17 +79,44 @@ class DeterministicFit(Fit):
         return self.setting.comparison.has_enough_runs
 
     def next_runs(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
-        return search(self.setting.comparison, self.setting.required_prior, count, rng)
+        setting = self.setting
+        return search(setting.comparison, setting.required_prior, count, rng, self._may_lead)
+
+    @property
+    def _may_lead(self) -> np.ndarray:
+        """The descent goes on from a user's `start`, even if other first runs are better."""
+        comparison, results = self.setting.comparison, self.setting.store.results.values()
+        theta = comparison.theta.float().numpy()
+        if not (is_start := is_among(theta, self.setting.start)).any():
+            return np.ones(len(theta), bool)
+        may_lead = is_among(theta, (one.theta for one in results if one.target))
+        may_lead[np.where(is_start, comparison.misfits(False), np.inf).argmin()] = True
+        return may_lead
 
     def unfinished(self, history: History) -> str:
-        if (error := self._verdict.error) > MAX_PREDICTION_ERROR:
+        verdict = self._verdict
+        if verdict.error > MAX_ERROR:
+            return f"The emulator still errs by about {verdict.error:.2g} in the log likelihood"
+        if verdict.late_gain > MAX_LATE_GAIN:
+            return "The search was still finding a clearly better fit"
+        if verdict.has_rival:
             return (
-                f"The last runs did not come out as the fit predicted, by {error:.2g} in their "
-                "log likelihood"
+                "The search met several local optima, and the best leaves a trend in the "
+                "residuals, so there may be a better one, which start= could point to"
             )
-        if self._verdict.late_gain > MAX_LATE_GAIN:
-            return "The last rounds still found a clearly better fit than those before"
+        shifts, stretches = self.own_error()
+        if (shift := shifts.max()) > MAX_SHIFT:
+            return f"Other runs could move a median by {shift:.2g} standard deviations"
+        if (stretch := stretches.max()) > MAX_STRETCH:
+            return f"Other runs could change an interval's width {stretch:.2g}-fold"
         return ""
+
+    def own_error(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far other runs could move each median, in sd, and each width, as a factor."""
+        verdict, size = self._verdict, self.model.theta_shape[0]
+        if verdict.shifts is None or verdict.stretches is None:  # From an earlier release.
+            return np.full(size, np.nan), np.full(size, np.nan)
+        return verdict.shifts, verdict.stretches
 
     def is_still_moving(self, history: History) -> bool | None:
         """The rounds of a search give only rough posteriors, so its runs are asked."""
@@ -135,7 +166,7 @@ class DeterministicFit(Fit):
         comparison = self.near.comparison
         early = comparison.until(share)
         start = int(early.misfits(True).argmin())
-        best = Neighbourhood.around(early, start).optima(early.v[[start]], 0.1, True)
+        best = Neighbourhood.around(early, start).exact().optimum(0.1)
         curve = comparison.space.inverse(self.near.outputs(best)[0])
         return curve.view(-1, comparison.noise.num_channels).numpy()
 

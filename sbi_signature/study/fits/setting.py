@@ -30,6 +30,7 @@ class Setting:
         noise: As `check_noise` returns it.
         first_round: Runs of earlier rounds are left out.
         observed_like: An observation that selects from the runs in place of the store's own.
+        start: The user's first guesses of theta.
     """
 
     store: RunStore
@@ -39,6 +40,7 @@ class Setting:
     seed: int
     first_round: int = 0
     observed_like: Any = None
+    start: tuple[np.ndarray, ...] = ()
 
     @property
     def required_prior(self) -> Distribution:
