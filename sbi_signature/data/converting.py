@@ -10,7 +10,7 @@ import pandas as pd
 from sbi_signature.data.arrays import as_numbers, as_numpy, name_rows, narrowed, to_array
 from sbi_signature.data.dates import Times
 from sbi_signature.data.names import folded, listed, match_names
-from sbi_signature.data.roles import RUN_NAMES, STEP_NAMES, is_time_word
+from sbi_signature.data.roles import RUN_NAMES, STEP_NAMES, counts_steps, is_time_word
 from sbi_signature.data.table import FAILED, Column, Table
 
 
@@ -257,7 +257,7 @@ def _numbers_the_rows(column: Column, columns: list[Column]) -> bool:
 def _run_column(table: Table, name: str) -> Column | None:
     """The column or the level that tells runs apart, if this is a long table of several."""
     levels = [one for one in table.columns if one.is_index]
-    steps = [c for c in table.columns if c.kind == "times" or folded(c.name) in STEP_NAMES]
+    steps = list(filter(counts_steps, table.columns))
     runs = [one for one in table.columns if folded(one.name) in RUN_NAMES]
     runs = [one for one in runs if len(set(one.words)) < len(one.words)] or runs[:1]
     if len(levels) == 2 and not runs:
@@ -289,8 +289,7 @@ def _split_rows(table: Table, run: Column) -> tuple[list[Table], list[Any]]:
 
 def _split_arrays(table: Table, name: str) -> list[Table]:
     """From a dict whose arrays have a row for each run. All runs share a column of times."""
-    shared = [c for c in table.columns if c.kind == "times" or folded(c.name) in STEP_NAMES]
-    shared = [one for one in shared if len(one.shape) == 1]
+    shared = [one for one in table.columns if counts_steps(one) and len(one.shape) == 1]
     sizes = {one.shape[:1] for one in table.columns if one not in shared}
     if len(sizes) != 1 or any(len(one.shape) > 2 for one in table.columns):
         raise ValueError(

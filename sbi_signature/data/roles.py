@@ -284,6 +284,11 @@ def refuse_other_dates(table: Table, roles: Roles, words: Vocabulary, where: str
             )
 
 
+def counts_steps(column: Column) -> bool:
+    """In an index, or in a batch of runs, this is enough to make it the time."""
+    return column.kind == "times" or folded(column.name) in STEP_NAMES
+
+
 def is_time_word(name: object) -> bool:
     """Enough to tell which of several axes is time, but not that a column is one."""
     return folded(name) in STEP_NAMES or folded(name).removesuffix("s") in UNITS

@@ -9,10 +9,10 @@ import pandas as pd
 
 from sbi_signature.data.names import find, folded, listed
 from sbi_signature.data.roles import (
-    STEP_NAMES,
     TIME_NAMES,
     Options,
     Vocabulary,
+    counts_steps,
     has_dates,
     is_time_word,
     marks_trials,
@@ -132,7 +132,7 @@ def series_length(table: Table) -> int:
 def time_index(table: Table) -> str | None:
     """Of the levels of its index, the one that is time: by dates or name, or the last."""
     levels = [one for one in table.columns if one.is_index and not marks_trials(one)]
-    timed = [one for one in levels if one.kind == "times" or folded(one.name) in STEP_NAMES]
+    timed = list(filter(counts_steps, levels))
     timed = timed or [one for one in levels if one.is_numeric and is_time_word(one.name)]
     timed = timed or [one for one in levels if one.is_numeric]
     return timed[-1].name if timed else None

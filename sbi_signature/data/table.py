@@ -87,14 +87,17 @@ class Column:
         if isinstance(self.values, np.ndarray) and self.is_numeric:
             return self.values
         try:
-            return as_numbers(self.words, f"Column {self.name!r} of {where}")
+            return as_numbers(self.words, self._subject(where))
         except TypeError as error:
             raise TypeError(f"{error}. Expected real numbers. {_advice(self)}") from None
 
     def times(self, where: str) -> Times:
         if isinstance(self.values, Times):
             return self.values
-        return parse_times(self.words, f"Column {self.name!r} of {where}")
+        return parse_times(self.words, self._subject(where))
+
+    def _subject(self, where: str) -> str:
+        return f"{self.label[0].upper()}{self.label[1:]} of {where}"
 
 
 def _advice(column: Column) -> str:

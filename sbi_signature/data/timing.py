@@ -13,7 +13,13 @@ from sbi_signature.data.names import folded, listed
 from sbi_signature.data.observation import refuse_other_unit
 from sbi_signature.data.reading import Labelled
 from sbi_signature.data.resampling import Lookup
-from sbi_signature.data.roles import TIME_NAMES, has_dates, is_time_word, refuse_other_dates
+from sbi_signature.data.roles import (
+    TIME_NAMES,
+    UNITS,
+    has_dates,
+    is_time_word,
+    refuse_other_dates,
+)
 from sbi_signature.data.sides import RUN, is_unnamed
 from sbi_signature.data.table import Column
 
@@ -41,6 +47,7 @@ def check_time(guess: Guess, x_o: Labelled, run: Labelled) -> None:
         _check_hours(guess)
     if not ours:
         _check_spare_columns(guess, is_as_long=len(x_o.times) == len(run.times))
+        _check_parts_of_dates(guess)
         _check_even_runs(guess)
     if not (ours or theirs) and sides.runs_differ:
         _check_times_among_values(guess)
@@ -151,6 +158,25 @@ def _check_spare_columns(guess: Guess, is_as_long: bool) -> None:
                 f"{options.advice('time', one)}, and have the simulator return its times too. "
                 f"If it marks trials, {options.advice('trial', one)}. If x_o holds the first "
                 f"steps of a run, pass {options.with_columns(time=[])}."
+            )
+
+
+def _check_parts_of_dates(guess: Guess) -> None:
+    """Columns such as "year" and "month" may show that the rows are not in the runs' order."""
+    numbers = [one for one in guess.spare if one.is_numeric and one.shape]
+    named = {folded(one.name).removesuffix("s"): one for one in numbers}
+    parts = [named[unit] for unit in reversed(UNITS) if unit in named]
+    if not (parts and guess.theirs.time):
+        return
+    by_part = [_by_series(one, (*guess.ours.labels, *guess.ours.trial)) for one in parts]
+    for series in by_part[0]:
+        dates = pd.MultiIndex.from_arrays([one[series] for one in by_part]).dropna()
+        if dates.is_unique and not dates.is_monotonic_increasing:
+            raise ValueError(
+                "x_o states no time, and its rows are not in the order of "
+                f"{listed(one.name for one in parts)}. Give it the runs' kind of time, as "
+                "pandas.to_datetime makes dates from their parts. If the rows do match by "
+                f"position, pass {guess.sides.options.with_columns(time=[])}."
             )
 
 

@@ -14,8 +14,10 @@ from sbi_signature.data.observation import Taken
 from sbi_signature.data.plausibility import refuse_codes, refuse_early_ends
 from sbi_signature.data.reporting import matched_in_words, span_of, warnings_about
 from sbi_signature.data.roles import TIME_NAMES
-from sbi_signature.data.selecting import UNREADABLE, ObservedPart, WholeRuns
+from sbi_signature.data.selecting import ObservedPart
 from sbi_signature.data.theta import Names
+from sbi_signature.data.verdicts import UNREADABLE
+from sbi_signature.data.whole import WholeRuns
 from sbi_signature.runs.record import Record
 from sbi_signature.runs.store import RunStore
 from sbi_signature.runtime.limits import MIN_SIMULATIONS

@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from sbi_signature.data.observation import Taken
-from sbi_signature.data.selecting import UNREADABLE, NoSimulationsError, ObservedPart, Selector
+from sbi_signature.data.selecting import NoSimulationsError, ObservedPart, Selector
 from sbi_signature.data.table import Table
 from sbi_signature.data.theta import Names
-from sbi_signature.data.verdicts import Fault, Unusable, Verdict, is_failure, refuse_faults
+from sbi_signature.data.verdicts import (
+    UNREADABLE,
+    Fault,
+    Unusable,
+    Verdict,
+    is_failure,
+    refuse_faults,
+)
 from sbi_signature.runs.folder import RunsFolder
 from sbi_signature.runs.proposals import ProposalMatcher, Repeats
 from sbi_signature.runs.record import Record

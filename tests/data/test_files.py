@@ -155,6 +155,7 @@ SAVED = {
     "decimal commas": (partial(saved, decimal=","), r"holds '\d,\d+' in row 0.*decimal=','"),
     "no header": (partial(saved, header=False), "header"),
     "a title": (lambda table: "Results of March,,\n" + saved(table), "header"),
+    "a title in one cell": (lambda table: "Results\n" + saved(table), "^(?!.*None).*header"),
     "a row of units": (with_units, "'mg' in row 0.*units"),
     "a row of totals": (lambda table: saved(table) + "Total,,99\n", r"row(\(s\))? \d+"),
     "a header in the middle": (lambda table: saved(table) + saved(table), r"in row \d+"),

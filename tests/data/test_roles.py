@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 from selections import (
     DAYS,
     TIME,
@@ -80,6 +81,14 @@ def replicated(level):
     return pd.DataFrame(
         {"time": TIME.repeat(2), "y": rng.integers(2, size=24), "z": rng.random(24)}
     )
+
+
+def in_parts(level):
+    return timeless(level).assign(day=DAYS.day, Month=DAYS.month)
+
+
+def integrated(level):
+    return solve_ivp(lambda t, y: -y / 4, (0, 11), [level, 2 * level], t_eval=TIME)
 
 
 # An observation that is cut from the run at level 1, its simulator, and its number of values.
@@ -157,6 +166,13 @@ READ = {
         18,
     ),
     "dates against as many plain steps": (dated(1)[::-1], timeless, 24),
+    "dates in parts, in their order": (in_parts(1), dated, 24),
+    "the result of solve_ivp": (integrated(1).y.T[:8], integrated, 16),
+    "a run that lacks a column that was not measured": (
+        wide(1)[["time", "y"]],
+        lambda level: wide(level).iloc[:, : 2 if level == 1 else 3],
+        12,
+    ),
     "a spare column that counts the steps": (by_day(1)[:8], wide, 16),
     "the same grid on both sides": (by_day(1)[:8], by_day, 24),
     "remarks and a spreadsheet's empty rows": (
@@ -333,6 +349,16 @@ REFUSED = {
     "a time that the runs lack": (wide(1)[4::2], timeless, "its time in column 'time'"),
     "serial dates": (dated(1, time=45_000 + TIME), dated, "'date'.*serial dates"),
     "as many serial dates": (wide(1, time=45_380 + TIME), dated, "'time'.*serial dates"),
+    "dates in parts, newest first": (
+        with_plain_index(in_parts(1)[::-1]),
+        dated,
+        "not in the order of 'Month', 'day'",
+    ),
+    "shuffled days against dates": (
+        by_day(1).sample(frac=1, random_state=0),
+        dated,
+        "not in the order of 'day'",
+    ),
     "years of two digits first": (
         dated(1, time=DAYS.strftime("%y-%m-%d")),
         dated,
@@ -494,3 +520,28 @@ def test_a_column_of_numbers_holds_trials_of_a_single_number():
     found = against(np.ones((4, 1)), lambda level: level)
     assert_is_first_run(found, 4)
     assert found.x_o.shape == (4, 1, 1)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-01-31", periods=12, freq="ME"),
+        pd.date_range("1969-12-25", periods=12),
+        pd.date_range("2024-03-25", periods=12, tz="Europe/Berlin"),
+        pd.date_range("2024-10-26 20:00", periods=12, freq="h", tz="Europe/Berlin"),
+        pd.period_range("2023Q1", periods=12, freq="Q"),
+        pd.to_timedelta(100 * np.arange(12), "us"),
+    ],
+    ids=[
+        "month ends",
+        "about 1970",
+        "days in a zone",
+        "a clock change",
+        "periods",
+        "brief",
+    ],
+)
+def test_times_come_back_as_they_were_given(times):
+    simulator = partial(dated, time=times)
+    observation = against(simulator(1), simulator).match.observation
+    assert list(observation.clock.as_given(observation.times)) == list(times)

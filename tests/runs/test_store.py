@@ -143,6 +143,13 @@ def test_an_outage_that_passes_within_a_round_leaves_no_trace(tmp_path):
     assert torch.equal(result.samples, run(**options).samples)
 
 
+def test_an_error_code_as_the_first_run_fails_that_run_alone(tmp_path):
+    codes = iter([-1])
+    with pytest.warns(UserWarning, match="single number"):
+        result = run(lambda theta, seed: next(codes, None) or line(theta, seed), runs=tmp_path)
+    assert (result.summary().num_simulations, result.summary().num_failed) == (30, 1)
+
+
 def test_a_batch_that_an_outage_failed_is_repeated():
     def batched(theta, seed):
         return np.random.default_rng(seed).normal(theta.numpy() @ DESIGN.T, 0.1)
