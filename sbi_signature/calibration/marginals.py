@@ -12,6 +12,7 @@ from sbi_signature.study.prediction.drawing import add_legend
 
 MAX_CORNER = 8  # Parameters. Of more, each gets only its own histogram.
 NUM_COLUMNS, NUM_BINS, NUM_CELLS = 5, 30, 120
+NUM_SMOOTHED = 7  # Bins.
 MASSES = (0.9, 0.5)  # Of the draws, within the outer and the inner contour.
 SHOWN = (0.002, 0.998)  # The quantiles between which an axis runs.
 
@@ -59,9 +60,14 @@ class Marginal:
         edges = self.edges
         if self.is_whole:
             return np.histogram(self.prior, edges)[0] / len(self.prior) / np.diff(edges)
-        levels = np.r_[0, 0.003, 0.01, np.linspace(0.025, 0.975, 39), 0.99, 0.997, 1]
+        levels = np.r_[
+            0, 0.003, 0.01, 0.025, np.linspace(0.05, 0.95, 19), 0.975, 0.99, 0.997, 1
+        ]
         below = np.interp(edges, np.quantile(self.prior, levels), levels)
-        return np.diff(below) / np.diff(edges)
+        # A running median removes the draws' scatter, and keeps the ends of a uniform prior.
+        return ndimage.median_filter(
+            np.diff(below) / np.diff(edges), NUM_SMOOTHED, mode="nearest"
+        )
 
     def set_axis(self, axes: Any, side: str, is_labelled: bool) -> None:
         """A tiny or a vast parameter has its power of ten in its label."""
@@ -81,7 +87,9 @@ class Marginal:
             power *= not -3 < power < 5
             label += f" (×1e{power})" * bool(power)
             axis.set_major_locator(
-                ticker.MaxNLocator(4, steps=[1, 2, 5, 10], integer=self.is_whole)
+                ticker.MaxNLocator(
+                    4 + self.is_whole, steps=[1, 2, 5, 10], integer=self.is_whole
+                )
             )
             axis.set_major_formatter(lambda value, _: f"{value / 10.0**power + 0:.8g}")
         axes.set(**{f"{side}lim": self.in_units(limits), f"{side}label": label * is_labelled})

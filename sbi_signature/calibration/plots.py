@@ -102,7 +102,10 @@ def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
     times, first = np.unique(channel.data.times, return_index=True)
     quantiles = np.quantile(channel.draws, list(LEVELS.values()), 0)
     draw_bands(axes, times, quantiles[:, first], channel.data)
-    axes.collections[0].set_label("90% band, with noise" if channel.has_noise else "90% band")
+    axes.collections[0].set_label(
+        "90% of the nearest runs" + ", with noise" * channel.has_noise
+    )
+    axes.collections[1].set_label("50%")
     axes.set_title(as_label(channel.name), fontsize=10)
     axes.tick_params(labelbottom=False)
     axes.set_xlabel("")
@@ -119,7 +122,7 @@ def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
 
 
 def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str, ...]) -> None:
-    from matplotlib.ticker import LogLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator
 
     widths = np.array([high - low for low, _, high in history.values()])
     # A whole number may settle on one value, and then has no width to compare with.
@@ -133,12 +136,13 @@ def _draw_narrowing(axes: Any, history: dict[int, np.ndarray], names: tuple[str,
         linewidth=1,
         label=list(names) if len(names) > 1 else names[0],
     )
-    axes.yaxis.set_major_locator(
-        LogLocator(subs=(1, 2, 5) if np.nan_to_num(widths).max() < 30 else (1,))
-    )
+    low, high = axes.get_ylim()
+    ticks = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,))
+    axes.yaxis.set_major_locator(ticks if high > 5 * low else MaxNLocator(4, steps=[1, 2, 5]))
+    axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5], integer=True))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     axes.set(xlabel="runs", ylabel="90% width /\nfinal width")
     axes.set_title("Narrowing by round", fontsize=10)
     if len(names) <= MAX_NAMED_LINES:
-        axes.legend(ncols=-(-len(names) // 4), fontsize=8, frameon=False)
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)

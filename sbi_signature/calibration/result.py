@@ -51,7 +51,7 @@ from sbi_signature.study.study import Trained
 
 NUM_SAMPLES = 2000
 NUM_NOISE_DRAWS = 300
-NUM_PRIOR_DRAWS = 50_000  # For about three digits of its quantiles.
+NUM_PRIOR_DRAWS = 50_000  # Its quantiles are then good to about 1% of its sd.
 NUM_SCENARIO_RUNS = 50
 
 

@@ -24,10 +24,10 @@ class Interval(NamedTuple):
     def of(cls, draws: np.ndarray, level: float) -> "Interval":
         return cls(*np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2]).tolist())
 
-    def cells(self) -> tuple[str, str]:
+    def cells(self, fewest: int = 3) -> tuple[str, str]:
         """With as many digits as the interval's width makes meaningful."""
         size = max(abs(self.low), abs(self.high)) / ((self.high - self.low) or np.inf)
-        digits = int(np.clip(np.log10(size + 1) + 2.5, 3, 9))
+        digits = int(np.clip(np.log10(size + 1) + 2.5, fewest, 9))
         return f"{self.median:.{digits}g}", f"{self.low:.{digits}g} to {self.high:.{digits}g}"
 
 
@@ -119,7 +119,8 @@ class Summary(ShowsAsTable):
 
     def _rows(self) -> list[tuple[str, ...]]:
         mass = f"{100 * self._level:.6g}%"
-        priors = [one.cells()[1] for one in self._priors] or [""] * len(self.parameters)
+        # A prior's interval comes from draws, which leave its third digit in doubt.
+        priors = [one.cells(fewest=2)[1] for one in self._priors] or [""] * len(self.parameters)
         rows: list[tuple[str, ...]] = [
             ("", "median", f"{mass} interval", f"prior's {mass}" * bool(self._priors))
         ]
