@@ -123,6 +123,18 @@ def test_the_bands_of_a_wrong_model_hold_later_data():
     assert np.mean((low < data[30:]) & (data[30:] < high)) > 0.8 and (high - low).max() < 4
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_only_the_noise_takes_a_wrong_positive_model_below_zero():
+    time = np.linspace(0, 8, 60)
+    data = np.random.default_rng(0).normal(5 * np.exp(-0.8 * time) + 0.6, 0.05)
+
+    def decay(theta):
+        return np.exp(1.5 + theta["start"] - np.exp(theta["end"]) * time)
+
+    draws = run(decay, 30, data[:20], noise=0.05, batch_size=10).predict().samples[:, -1, 0]
+    assert draws.min() > -0.25 and draws.quantile(0.95) > 0.6
+
+
 def test_the_model_of_steps_carries_volatility_forwards():
     def series(z, start, rng):
         x = np.zeros((len(z), 40))

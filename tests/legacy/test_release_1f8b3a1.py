@@ -81,6 +81,8 @@ def test_a_calibration_keeps_its_noise_and_its_folder(tmp_path, monkeypatch):
         np.testing.assert_allclose(noise, RECORDED["calibration_noise"], rtol=0.05)
         assert len(result.inference.get_simulations()[0]) == 80 - summary.num_failed
     np.testing.assert_array_equal(result.plot().axes[-2].lines[-1].get_ydata(), X_O)
+    start = result.predict(noise=False).samples[:, 0, 0]
+    assert abs(start.mean() - result.samples[:, 0].mean()) < 0.05
     theta = result.inference.propose(4)
     assert torch.equal(SignatuRE(PRIOR, runs="runs").pending, theta)
 

@@ -12,7 +12,7 @@ from sbi_signature.study.prediction.conditioning import (
 from sbi_signature.study.prediction.discrepancy import BACKTEST_SHARES, Backtest, Discrepancy
 from sbi_signature.study.prediction.known import Known
 from sbi_signature.study.prediction.memory import has_memory
-from sbi_signature.study.prediction.rules import Rules, like_the_runs
+from sbi_signature.study.prediction.rules import Rules, like_the_runs, rules_of
 from sbi_signature.study.prediction.scales import Power
 
 
@@ -37,7 +37,7 @@ def smoothed(series, weights, rng):
     runs, known = series[1:], first_channel(series, weights)
     idle = Ensemble(rng.normal(size=(len(runs), 2)))
     draws = conditioned(runs, idle, known, idle, np.eye(len(runs)), resizes=True)
-    return like_the_runs(draws, list(map(Rules.of, runs.transpose(2, 0, 1))), known)
+    return like_the_runs(draws, rules_of(runs), known)
 
 
 @pytest.mark.parametrize("period", [1, 4])
@@ -98,6 +98,18 @@ def test_bounds_are_those_that_the_runs_crowd_against(rng):
             bounds[1], abs=0.1
         )
         assert np.isinf(rules.low) == np.isinf(bounds[0])
+
+
+def test_no_part_of_a_conserved_total_can_pass_it(rng):
+    regions = [rng.multinomial(size, [0.5, 0.2, 0.3], (20, 30)) for size in (1000, 400)]
+    shares = 7 * rng.dirichlet([20, 30], (20, 30))
+    ever_infected, free = (
+        regions[0][..., 1:].sum(2, keepdims=True),
+        rng.gamma(2, size=(20, 30, 2)),
+    )
+    runs = np.concatenate([ever_infected, *regions, shares, free], 2)
+    highs = [rules.high for rules in rules_of(runs)]
+    np.testing.assert_allclose(highs, np.repeat([1000, 400, 7, np.inf], [4, 3, 2, 2]), 1e-3)
 
 
 def test_data_that_break_a_rule_overrule_it():

@@ -25,7 +25,7 @@ from sbi_signature.study.prediction.forecast import Forecast
 from sbi_signature.study.prediction.known import Known, known_before, known_values
 from sbi_signature.study.prediction.measuring import add_noise
 from sbi_signature.study.prediction.periods import aggregated, require_periods
-from sbi_signature.study.prediction.rules import Rules, like_the_runs
+from sbi_signature.study.prediction.rules import like_the_runs, rules_of
 
 NUM_DRAWS = 1000
 MAX_VALUES = 20_000_000  # Of all draws together, unless they would be too few.
@@ -176,8 +176,7 @@ class Predictor:
         moved = conditioned(
             values[alike], Ensemble(z[alike]), own, Ensemble(z), shares, resizes=False
         )
-        rules = list(map(Rules.of, values.transpose(2, 0, 1)))
-        moved = like_the_runs(canvas.with_numbers_in_place(moved), rules, known)
+        moved = like_the_runs(canvas.with_numbers_in_place(moved), rules_of(values), known)
         return np.where(np.isnan(outputs[rows]), np.nan, moved)
 
     def _as_measured(

@@ -65,8 +65,12 @@ class Roughness:
             is_plain = np.allclose(self.observed[..., c], self.x[:, c], 1e-5, 0, equal_nan=True)
             if c in self.rough and is_plain:
                 values = errors.added_to(outputs[..., place], canvas.clock, 1.0, rng)
-                is_positive = errors.scale.power < 1 or not (noisy[..., place] < 0).any()
-                samples[..., place] = self._like_the_data(values, c, is_positive)
+                if np.nanmin(self.x[:, c]) >= 0 and errors.scale.power < 1:
+                    values = values.clip(0)
+                elif np.nanmin(self.x[:, c]) >= 0 and not (outputs[..., place] < 0).any():
+                    # Only the noise may take a positive output below 0.
+                    values = values.clip(noisy[..., place].clip(max=0))
+                samples[..., place] = self._like_the_data(values, c)
         return samples
 
     def _rows(self, channel: int) -> np.ndarray:
@@ -88,14 +92,11 @@ class Roughness:
                 x, curve = self.x[rows, c], self.curve[rows, c]
                 yield c, place, Discrepancy.of(times[rows], x, curve, backtests)
 
-    def _like_the_data(self, values: np.ndarray, channel: int, is_positive: bool) -> np.ndarray:
-        """Counts stay whole, running totals rise, and what cannot be negative is not.
-
-        Positive data alone do not show that, since a curve may yet sink into its noise.
-        """
+    def _like_the_data(self, values: np.ndarray, channel: int) -> np.ndarray:
+        """Counts stay whole and at 0 or above, and their running totals rise."""
         data = self.observed[0, self._rows(channel), channel]
         is_count = (data == data.round()).all()
-        if data.min() >= 0 and (is_count or is_positive):
+        if is_count and data.min() >= 0:
             values = values.clip(0)
         is_rising = (np.diff(self.curve[self._rows(channel), channel]) >= 0).all()
         if is_count and is_rising and (np.diff(data) >= 0).all():

@@ -1,16 +1,20 @@
 """What all the runs obey, and so every draw must: bounds, whole numbers and monotony."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize
 
 from sbi_signature.data.scaling import grains
+from sbi_signature.runtime import linalg
 from sbi_signature.study.prediction.known import Known, exact_values
 
 NUM_EXTREME = 5
 MAX_CROWDING = 0.02  # Of a channel's range. So many runs' extremes within it show a bound.
 NEARLY_ALL = 0.9  # Values from 0 to beyond it, and never beyond 1, are a share.
 ROUNDING = 1e-9  # Of that range: a smaller step backwards is a solver's rounding.
+MAX_LEAK = 1e-3  # Of a channel's sd. A sum that varies by less is conserved.
+MAX_PARTS = 60  # Channels among which such sums are sought, at one linear program each.
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,41 @@ class Rules:
         # The runs' own values are free of the rounding errors in that product.
         nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, rounded)]
         return np.where(np.abs(nearest - rounded) < self.grain / 2, nearest, rounded)
+
+
+def rules_of(runs: np.ndarray, num_near: int | None = None) -> list[Rules]:
+    """For each channel of runs `(N, T, d)`, as `Rules.of` takes them."""
+    rules = [Rules.of(channel, num_near) for channel in runs.transpose(2, 0, 1)]
+    totals = _conserved_totals(runs[:num_near].reshape(-1, len(rules)))
+    return [
+        replace(one, high=min(one.high, max(float(one.rounded(total)), one.levels[-1])))
+        if np.isfinite(total)
+        else one
+        for one, total in zip(rules, totals, strict=True)
+    ]
+
+
+def _conserved_totals(states: np.ndarray) -> np.ndarray:
+    """For each channel of `(n, d)`, a constant sum that it is part of, or else infinity.
+
+    If S + I + R = N and none is negative, none can pass N, though no run may come near it.
+    Among the weights w ≥ 0 with w·y = 1, a linear program finds the least bound 1 / w_c.
+    """
+    totals, mean, sd = np.full(states.shape[1], np.inf), states.mean(0), states.std(0)
+    parts = np.flatnonzero((states.min(0) >= -MAX_LEAK * sd) & (np.ptp(states, axis=0) > 0))
+    if not 1 < len(parts) <= min(MAX_PARTS, len(states) / 2):
+        return totals
+    standard = (states - mean)[:, parts] / sd[parts]
+    variances, axes = linalg.eigh(standard.T @ standard / len(states))
+    constant = axes[:, variances < MAX_LEAK**2]
+    sums = (mean / sd)[None, parts] @ constant
+    for c, own in zip(parts, constant if constant.size else (), strict=False):
+        best = optimize.linprog(
+            -own, -constant, np.full(len(parts), MAX_LEAK**2), sums, [1], (None, None)
+        )
+        if best.success and -best.fun > MAX_LEAK:
+            totals[c] = -sd[c] / best.fun
+    return totals
 
 
 def like_the_runs(
