@@ -143,11 +143,8 @@ class DeterministicFit(Fit):
         known: list[Known],
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        output = WholeOutput.of(evidence.z, evidence.values, evidence.far)
-        z = evidence.scores(theta)
-        samples, shares = output.smooth_draws(
-            z, rng.integers(evidence.num_near, size=len(z)), rng
-        )
+        output = WholeOutput.of_deterministic(evidence.z, evidence.values, evidence.distances)
+        samples, shares = output.smooth_draws(evidence.scores(theta), rng)
         return samples.numpy(), (shares > MAX_ERROR_SHARE).numpy() & ~_is_precise(samples)
 
     @cached_property

@@ -44,9 +44,7 @@ def stochastic_outputs(
             return samples.numpy()
     rows = runs_like_the_data(known, len(values))
     known = [replace(one, runs=one.runs[rows]) for one in known]
-    left_out, means = WholeOutput.of(evidence.z[rows], values[rows], evidence.far[rows]).curves(
-        z
-    )
+    left_out, means = WholeOutput.of_stochastic(evidence.z[rows], values[rows]).curves(z)
     alike, draws = Ensemble(evidence.z[rows].numpy(), left_out), Ensemble(z.numpy(), means)
     donors = _donors(len(z), len(rows), rng)
     samples = conditioned(values[rows], alike, known, draws, donors, resizes=True)

@@ -118,7 +118,7 @@ class Departure:
     def _errors(self) -> np.ndarray:
         """Of the near runs around their mean curves."""
         evidence = self.predictor.evidence
-        return WholeOutput.of(evidence.z, evidence.values, evidence.far).errors.numpy()
+        return WholeOutput.of_stochastic(evidence.z, evidence.values).errors.numpy()
 
 
 def _first_difference(stored: Table, replayed: Table, canvas: Canvas) -> int:

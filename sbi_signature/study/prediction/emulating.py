@@ -1,55 +1,67 @@
-"""The fit's emulator of the mean curve, fitted again to all times and channels."""
+"""The fit's emulator, fitted again to all times and channels.
 
-from dataclasses import dataclass
+A deterministic simulator is kriged, and a stochastic one gets the Gaussian process of its mean
+curve. Each channel is on the scale, linear or logarithmic, under which left-out runs have the
+higher normal density.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_signature.models.curve.emulator import Fitted, fit_emulator, search_kernel
+from sbi_signature.models.curve.kriging import Kriging
 from sbi_signature.models.curve.spaces import MIN_LOG_ADVANTAGE, Space
 
 NUM_SEARCH_STEPS = 15
+NUM_SEARCHED_RUNS = 200  # The nearest, which choose a kernel for kriging.
+MIN_NEAR = 10  # Runs that choose a scale, and among which a draw finds its errors.
+MAX_GROWTH = 5.0  # Of a run's errors, for a draw that is further from the runs than any run is.
+TYPICAL = 0.7  # The quantile of the draws at which errors are held against the spread.
 
 
 @dataclass(frozen=True)
 class WholeOutput:
-    """An emulator of runs `(N, T, d)`, the nearest first, on the scale of `space`."""
+    """An emulator of runs `(N, T, d)`, which are `mapped` by `space`."""
 
     mapped: Tensor
     space: Space
     fitted: Fitted
 
     @classmethod
-    def of(cls, z: Tensor, values: np.ndarray, far: Tensor) -> "WholeOutput":
-        near, even = values[: max(int((far < 3).sum()), 10)], torch.ones_like(far)
-        outputs, scores = torch.from_numpy(values), []
-        spaces = Space.linear(near), Space.logarithmic(near)
-        rough = search_kernel(z, spaces[0](outputs).flatten(1), far, even, 0)
-        for space in spaces:
-            mapped = space(outputs)
-            means = fit_emulator(rough, z, mapped.flatten(1), far, even).means.view(
-                mapped.shape
+    def of_deterministic(
+        cls, z: Tensor, values: np.ndarray, distances: np.ndarray
+    ) -> "WholeOutput":
+        """The nearest runs come first, and near ones have squared `distances` under 1."""
+        num_near = max(int((distances < 1).sum()), MIN_NEAR)
+
+        def emulate(y: Tensor) -> Fitted:
+            return Kriging.fit(z.numpy(), y.numpy(), distances, NUM_SEARCHED_RUNS).fitted(
+                num_near
             )
-            variances = (mapped - means)[: len(near)].square().mean(0) + 1e-20
-            varies = torch.from_numpy(np.ptp(near, axis=0) > 0)
-            each = space.log_slope(outputs[: len(near)]).mean(0) - variances.log() / 2
-            scores.append((each * varies).sum(0) / varies.sum(0).clamp(1))
-        is_signed = torch.from_numpy(near.min((0, 1)) < 0)
-        space = spaces[0].where(
-            is_signed | (scores[1] < scores[0] + MIN_LOG_ADVANTAGE), spaces[1]
-        )
-        # Each channel counts by how much it varies between the near runs.
-        spread = space(outputs[: len(near)]).std(0).square().mean(0).sqrt()
-        space = Space(
-            space.anchor, space.width, space.gain / torch.where(spread > 0, spread, 1)
-        )
-        mapped = space(outputs)
-        runs = z, mapped.flatten(1), far, even
-        return cls(mapped, space, fit_emulator(search_kernel(*runs, NUM_SEARCH_STEPS), *runs))
+
+        space = _best_space(values, num_near, emulate)
+        mapped = space(torch.from_numpy(values))
+        return cls(mapped, space, emulate(mapped.flatten(1)))
+
+    @classmethod
+    def of_stochastic(cls, z: Tensor, values: np.ndarray) -> "WholeOutput":
+        """From near runs alone, which all count alike."""
+        even = torch.ones(len(z), dtype=z.dtype)
+
+        def emulate(y: Tensor, num_steps: int = 0) -> Fitted:
+            return fit_emulator(search_kernel(z, y, even, even, num_steps), z, y, even, even)
+
+        space = _best_space(values, len(values), emulate)
+        mapped = space(torch.from_numpy(values))
+        return cls(mapped, space, emulate(mapped.flatten(1), NUM_SEARCH_STEPS))
 
     @property
     def errors(self) -> Tensor:
+        """Of each run, when it is left out."""
         return self.mapped - self.fitted.means.view(self.mapped.shape)
 
     def mean(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,20 +73,47 @@ class WholeOutput:
         left_out = self.fitted.means.view(self.mapped.shape)
         return self.space.inverse(left_out).numpy(), self.space.inverse(self.mean(z)[0]).numpy()
 
-    def smooth_draws(
-        self, z: Tensor, donors: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """For a deterministic simulator.
+    def smooth_draws(self, z: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """A deterministic simulator's outputs, and the errors' share of a channel's variance.
 
-        Also each channel's share of variance that is error.
+        A draw takes the errors of a left-out run that was about as uncertain as it is. They
+        never shrink, since an erratic channel is no better known close to the runs.
         """
         mean, uncertainty = self.mean(z)
-        sizes = (uncertainty / self.fitted.uncertainty[donors]).clamp(max=25).sqrt()
-        errors = (
-            self.errors[donors]
-            * (sizes * torch.from_numpy(rng.choice([-1, 1], len(z))))[:, None, None]
+        theirs, order = self.fitted.uncertainty.sort()
+        width = min(MIN_NEAR, len(order))
+        first = (torch.searchsorted(theirs, uncertainty) - width).clamp(0)
+        places = first + torch.from_numpy(rng.integers(width, size=len(z)))
+        sizes = (uncertainty / theirs[places]).sqrt().clamp(1, MAX_GROWTH)
+        sizes *= torch.from_numpy(rng.choice([-1, 1], len(z)))
+        errors = self.errors[order[places]] * sizes[:, None, None]
+        error, spread = (
+            part.square().sum(1).quantile(TYPICAL, 0) for part in (errors, mean - mean.mean(0))
         )
-        typical = [
-            part.square().sum(1).quantile(0.7, 0) for part in (errors, mean - mean.mean(0))
-        ]
-        return self.space.inverse(mean + errors), typical[0] / (typical[0] + typical[1] + 1e-30)
+        return self.space.inverse(mean + errors), error / (error + spread + 1e-30)
+
+
+def _best_space(
+    values: np.ndarray, num_near: int, emulate: Callable[[Tensor], Fitted]
+) -> Space:
+    """For the first `num_near` runs. Each channel counts by how much it varies between them."""
+    near, outputs = values[:num_near], torch.from_numpy(values)
+    varies = torch.from_numpy(np.ptp(near, axis=0) > 0)
+
+    def balanced(space: Space) -> Space:
+        spread = space(outputs[:num_near]).var(0).mean(0).sqrt()
+        return replace(space, gain=space.gain / torch.where(spread > 0, spread, 1))
+
+    def log_density(space: Space) -> Tensor:
+        mapped = space(outputs)
+        errors = mapped - emulate(mapped.flatten(1)).means.view(mapped.shape)
+        variances = errors[:num_near].square().mean(0) + 1e-20
+        each = space.log_slope(outputs[:num_near]).mean(0) - variances.log() / 2
+        return (each * varies).sum(0) / varies.sum(0).clamp(1)
+
+    linear, is_signed = balanced(Space.linear(near)), torch.from_numpy(near.min((0, 1)) < 0)
+    if is_signed.all():
+        return linear
+    logarithmic = linear.where(is_signed, balanced(Space.logarithmic(near)))
+    is_better = log_density(logarithmic) > log_density(linear) + MIN_LOG_ADVANTAGE
+    return logarithmic.where(is_better, linear)

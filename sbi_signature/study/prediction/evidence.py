@@ -11,7 +11,7 @@ from sbi_signature.models.basis import decorrelation
 from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runs.record import Record
 from sbi_signature.study.prediction.canvas import Canvas
-from sbi_signature.study.prediction.rules import Rules
+from sbi_signature.study.prediction.rules import Rules, rules_of
 
 MIN_RUNS, MAX_RUNS, MAX_VALUES = 40, 400, 20_000_000
 MARGIN = 2.5  # In the posterior's radius. Runs within it show the noise that a draw will have.
@@ -19,11 +19,11 @@ MARGIN = 2.5  # In the posterior's radius. Runs within it show the noise that a 
 
 @dataclass(frozen=True)
 class Evidence:
-    """N runs, the nearest first, of which `num_near` are like draws from the posterior.
+    """N runs, the nearest first.
 
     Attributes:
         values: `(N, T, d)` with their gaps bridged.
-        far: `(N,)` from 1 up, as an emulator takes it.
+        distances: `(N,)` squared, from the posterior's centre. Near runs lie within 1.
         is_present: `(T, d)` the cells that most near runs have.
         rules: For each channel. The far runs have a say in them too.
     """
@@ -32,8 +32,7 @@ class Evidence:
     scores: NormalScores
     z: Tensor
     values: np.ndarray
-    far: Tensor
-    num_near: int
+    distances: np.ndarray
     is_present: np.ndarray
     rules: list[Rules]
 
@@ -52,12 +51,11 @@ class Evidence:
         runs = [runs[row] for row in rows]
         values = np.stack([canvas.take(run.table) for run in runs])
         is_present = (~np.isnan(values[:MIN_RUNS])).mean(0) > 0.5
-        far = (distances / distances.quantile(0.2).clamp(1)).square() / 2
+        squares = (distances / distances.quantile(0.2).clamp(1)).square().numpy() / 2
         values, used = bridged(values), slice(None if is_smooth else num_near)
-        rules = [Rules.of(one, num_near) for one in values.transpose(2, 0, 1)]
-        far = 1 + is_smooth * far[used]
+        rules = rules_of(values, num_near)
         return cls(
-            runs[used], scores, z[rows[used]], values[used], far, num_near, is_present, rules
+            runs[used], scores, z[rows[used]], values[used], squares[used], is_present, rules
         )
 
 
