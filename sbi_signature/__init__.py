@@ -1,6 +1,7 @@
 """Posteriors from few time-series simulations: kernel ratio estimators for sbi."""
 
 from sbi_signature import kernels, noise, samplers, sbibm, tasks
+from sbi_signature.calibration.comparing import compare
 from sbi_signature.calibration.loop import calibrate
 from sbi_signature.legacy.moved import offer_old_names
 from sbi_signature.parameters.constraining import constrained
@@ -28,6 +29,7 @@ __all__ = [
     "SignatureEmbedding",
     "bespoke_resnet",
     "calibrate",
+    "compare",
     "constrained",
     "get_method",
     "gru_resnet",

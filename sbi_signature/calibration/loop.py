@@ -28,6 +28,7 @@ def calibrate(
     batched: bool = False,
     noise: Any = "auto",
     start: Any = None,
+    stop_early: bool = False,
     runs: str | os.PathLike[str] | Literal[False] | None = None,
     same_model: bool = False,
     num_workers: int = 1,
@@ -52,6 +53,8 @@ def calibrate(
         start: A first guess of theta, or several: a dict, or as for `append_simulations`. They
             are run first, within the budget. A deterministic simulator's search descends from
             them. They never weight the posterior.
+        stop_early: Take `num_simulations` as an upper limit, and end once more runs would
+            not change the posterior.
         runs: A folder that keeps every run as it ends. Call again to carry on. By default one
             is made under `sbi_signature-runs/` once the runs have taken 30 s. With False,
             nothing is written.
@@ -73,8 +76,9 @@ def calibrate(
         raise ValueError("calibrate needs a prior and an observation x_o, but got None.")
     require_count("num_simulations", num_simulations, MIN_SIMULATIONS, MAX_SIMULATIONS)
     require_count("batch_size", 1 if batch_size is None else batch_size, 1)
-    if not isinstance(same_model, bool):
-        raise TypeError(f"same_model must be True or False, got {same_model!r}.")
+    for name, flag in (("stop_early", stop_early), ("same_model", same_model)):
+        if not isinstance(flag, bool):
+            raise TypeError(f"{name} must be True or False, got {flag!r}.")
     seed = draw_seed() if seed is None else seed
     inference = SignatuRE(
         prior, x_o=x_o, noise=noise, runs=runs, seed=seed, show_progress_bars=False, **options
@@ -97,7 +101,7 @@ def calibrate(
                 rounds = Rounds(
                     study, workers, num_simulations, batch_size, bar, same_model, runs is None
                 )
-                rounds.spend()
+                rounds.spend(stop_early)
             rounds.show("fitting")
             result = Calibration.of(inference, study.fit(unwatched), calling, rounds.remarks)
             rounds.show("")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -40,6 +41,7 @@ from sbi_signature.runtime.saving import PicklesByName, opener_of
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
+from sbi_signature.samplers.bridge import Estimate
 from sbi_signature.study.checks.concerns import find_concerns
 from sbi_signature.study.design.history import beliefs
 from sbi_signature.study.design.targeting import QUANTILES
@@ -130,6 +132,10 @@ class Calibration(PicklesByName):
         complaint = fit.complaint()
         if complaint and complaint not in dict(self._concerns).values():
             remarks.append(complaint)
+        if isinstance(evidence := self._log_evidence, str):
+            remarks.append(f"There is no log evidence, since {evidence}.")
+        else:
+            remarks.append(f"The log evidence is {evidence.value:.2f} ± {evidence.error:.2g}.")
         return Summary(
             {name: Interval.of(one, level) for name, one in zip(names, draws, strict=True)},
             *self._counts,
@@ -147,6 +153,7 @@ class Calibration(PicklesByName):
             tuple(map(contraction_of, draws, prior)),
             tuple(compress(names, map(is_like_prior, draws, prior))),
             self._named(fit.best_run),
+            None if isinstance(evidence, str) else evidence,
         )
 
     def to_pandas(self) -> pd.DataFrame:
@@ -266,6 +273,12 @@ class Calibration(PicklesByName):
 
     def _fit(self) -> Fit:
         return study_of(self.inference).fit_of(self._estimator.fitted)
+
+    @cached_property
+    @single_threaded()
+    def _log_evidence(self) -> Estimate | str:
+        with seeded(self._calling.seed):
+            return self._fit().log_evidence(self.samples)
 
     def _prior_draws(self) -> np.ndarray:
         prior = study_of(self.inference).required_prior("A calibration")

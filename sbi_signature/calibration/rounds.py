@@ -19,6 +19,8 @@ from sbi_signature.runtime.limits import MIN_SIMULATIONS
 from sbi_signature.study.study import Study
 
 NUM_ROUNDS = 10  # Until there is a fit to ask.
+# With stop_early, the first check comes after 10 (P + 3) runs, and the next after 30% more.
+FIRST_CHECK, GROWTH = 10, 1.3
 POLL_SECONDS = 0.5  # While another process holds all the runs that are left.
 
 
@@ -49,12 +51,15 @@ class Rounds:
         self._passed_over: set[str] = set()
         self._seconds_left = keeping.SLOW_SECONDS if may_keep else math.inf
 
-    def spend(self) -> None:
+    def spend(self, stop_early: bool = False) -> None:
         self._greet_stored_runs()
         self._note_progress(may_wait=self.version.may_mend_mismatch())
         self.version.check()
         try:
-            self._spend()
+            if stop_early:
+                self._spend_until_settled()
+            else:
+                self._spend()
         except BaseException:
             with suppress(OSError):
                 self._outages.abandon()
@@ -63,6 +68,22 @@ class Rounds:
             with suppress(OSError):  # It must not hide the error of a full disk.
                 self.version.note_own_changes()
         self.remarks += self.version.remarks
+
+    def _spend_until_settled(self) -> None:
+        """As if the call were repeated with growing budgets, which size the rounds."""
+        limit, first = self.budget, FIRST_CHECK * (len(self.study.parameter_names) + 3)
+        wanted = max(first, self.store.num_runs)
+        while True:
+            size = self.batch_size or self.workers.count
+            self.budget = min(math.ceil(wanted / size) * size, limit)
+            self._spend()
+            if self.store.num_runs >= limit:
+                return
+            self.show("checking")
+            if self.study.is_settled():
+                self.remarks.append(f"It stopped early, under its limit of {limit} runs.")
+                return
+            wanted = math.ceil(GROWTH * self.store.num_runs)
 
     def _spend(self) -> None:
         idle = 0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_signature.samplers.bridge import Estimate
 from sbi_signature.study.diagnostics.tables import ShowsAsTable
 
 MIN_CONTRACTION = 0.3  # Below it the posterior is over five sixths as wide as the prior.
@@ -76,6 +77,8 @@ class Summary(ShowsAsTable):
         noise: Each channel's unknown size of noise, in the terms of its form. Under "infer" it
             is a standard deviation, in the data's units.
         best: By name, the theta of the run that fits best. None for a stochastic simulator.
+        log_evidence: The log of the density of x_o under the model and its prior, as
+            `(value, error)` with its standard error. If it is None, the summary says why.
     """
 
     parameters: dict[str, Interval]
@@ -91,6 +94,7 @@ class Summary(ShowsAsTable):
     _contractions: tuple[float, ...] = ()
     _uninformed: tuple[str, ...] = ()
     best: dict[str, Any] | None = None
+    log_evidence: Estimate | None = None
 
     @property
     def contraction(self) -> dict[str, float]:

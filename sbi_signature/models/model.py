@@ -82,6 +82,11 @@ class Model:
         return 0 * theta[:, 0]
 
     @property
+    def log_valid_share(self) -> float:
+        """The constant that `log_valid` has lost."""
+        return self.ratio.log_valid_share if isinstance(self.ratio, ModelWithFailures) else 0.0
+
+    @property
     def focus(self) -> FocusedModel | None:
         """The model of the runs near one observation, if it was fitted to those alone."""
         ratio = (

@@ -28,12 +28,13 @@ from sbi_signature.runs.record import Record
 from sbi_signature.runs.selection import reaches_the_end, select, usable_runs
 from sbi_signature.runs.store import RunStore
 from sbi_signature.runtime.limits import MIN_SIMULATIONS, check_size, require_count
-from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.saving import PicklesByName
 from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.study.design.coverage import explored_boxes, is_inside, is_new, new_share
+from sbi_signature.study.design.history import beliefs
 from sbi_signature.study.design.planner import Guide, plan_round
 from sbi_signature.study.diagnostics.cross_validation import diagnose
 from sbi_signature.study.diagnostics.report import Report
@@ -203,6 +204,15 @@ class Study(PicklesByName):
             fit, replicate = choose_fit(self.setting(), is_planning=True)
             self._guide = self.store.num_runs, Guide(fit if fit.can_plan else None, replicate)
         return self._guide[1]
+
+    @single_threaded()
+    def is_settled(self) -> bool:
+        """Whether more runs would leave the posterior as it is. It costs a fit."""
+        if self.guide().fit is None:
+            return False
+        fit, problem = self._prepared(self.setting())
+        fit.train(problem, unwatched)
+        return fit.is_settled(beliefs(self.store, fit.setting.target))
 
     def problem(self) -> Problem:
         """What `fit` would train on."""

@@ -68,6 +68,7 @@ class Verdict:
         shifts: `(P,)` how far each median could move, in the posterior's sd.
         stretches: `(P,)` the factor by which each width could change.
         has_rival: Whether the residuals hint at a local optimum, and the search met another.
+        evidence_error: In nats, how far the log evidence could move.
     """
 
     error: float
@@ -77,6 +78,7 @@ class Verdict:
     shifts: np.ndarray | None = None
     stretches: np.ndarray | None = None
     has_rival: bool = False
+    evidence_error: float | None = None
 
 
 def judge(draws: RoughDraws) -> Verdict:
@@ -92,7 +94,10 @@ def judge(draws: RoughDraws) -> Verdict:
     gain = (near.misfit - float(near.predicted(draws.v)[0].min())) / near.overdispersion
     own_error = shifts, np.exp(stretches)
     misses, has_rival = _misses(near.comparison), _has_rival(near)
-    return Verdict(error, gain / 2, misses, draws.theta, *own_error, has_rival)
+    # To first order, the log evidence moves as the posterior mean of the log likelihood does.
+    levels = np.array([np.median(one.near.predicted(draws.v)[0]) / 2 for one in versions])
+    moved = float(np.square(levels[1:] - levels[0]).mean() + np.median(draws.errors) / 4) ** 0.5
+    return Verdict(error, gain / 2, misses, draws.theta, *own_error, has_rival, moved)
 
 
 def _has_rival(near: Neighbourhood) -> bool:

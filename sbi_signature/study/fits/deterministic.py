@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from sbi_signature.models.curve.judging import RoughDraws, Verdict
+from sbi_signature.models.curve.measured import MeasuredCurve
 from sbi_signature.models.curve.neighbourhood import Neighbourhood
 from sbi_signature.models.curve.recipe import (
     DeterministicRecipe,
@@ -17,7 +18,9 @@ from sbi_signature.models.curve.recipe import (
 from sbi_signature.models.focus import Region
 from sbi_signature.models.preparing import with_noise
 from sbi_signature.models.problem import Problem
+from sbi_signature.parameters.priors import finite_log_prob, snap
 from sbi_signature.runs.selection import usable_runs
+from sbi_signature.samplers.bridge import Estimate, bridge
 from sbi_signature.study.design.searching import search
 from sbi_signature.study.fits.fit import Fit, History, Misses
 from sbi_signature.study.prediction.canvas import Canvas
@@ -34,6 +37,7 @@ NO_OWN_NOISE = (
 )
 MAX_ERROR, MAX_LATE_GAIN = 1.0, 5.0  # Nats, as a `Verdict` gives them.
 MAX_SHIFT, MAX_STRETCH = 0.5, 1.5
+SETTLED_SHARE = 0.3  # Of those limits, under which a loop may stop.
 MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
 
 
@@ -110,6 +114,32 @@ class DeterministicFit(Fit):
         if (stretch := stretches.max()) > MAX_STRETCH:
             return f"Other runs could change an interval's width {stretch:.2g}-fold"
         return ""
+
+    def is_settled(self, history: History) -> bool:
+        """A curve that does not fit may be a local optimum, however well it is known."""
+        verdict, (shifts, stretches) = self._verdict, self.own_error()
+        fits = self.near.comparison.is_plausible(int(self.near.rows[0])) and not verdict.misses
+        shares = shifts.max() / MAX_SHIFT, np.log(stretches.max()) / np.log(MAX_STRETCH)
+        is_precise = max(verdict.error / MAX_ERROR, *shares) < SETTLED_SHARE
+        return fits and is_precise and not self.unfinished(history)
+
+    def log_evidence(self, samples: Tensor) -> Estimate | str:
+        """Its error is that of the bridge sampler and that of the emulator."""
+        model, prior = self.model, self.setting.required_prior
+        curve, scores = model.caveats.noise_model, model.caveats.scores
+        if self._verdict.evidence_error is None:
+            return "an earlier release made this fit"
+        assert isinstance(curve, MeasuredCurve) and scores is not None
+        codes = curve.encode(self.x_o)
+
+        def log_joint(theta: Tensor) -> Tensor:
+            snapped = snap(prior, theta)
+            trials = curve.log_likelihood_of_trials(scores(snapped)[None], codes)
+            log_valid = model.log_valid(snapped) + model.log_valid_share
+            return trials.sum(0) + log_valid + finite_log_prob(prior, theta)
+
+        value, error = bridge(log_joint, prior, samples)
+        return Estimate(value, float(np.hypot(error, self._verdict.evidence_error)))
 
     def own_error(self) -> tuple[np.ndarray, np.ndarray]:
         """How far other runs could move each median, in sd, and each width, as a factor."""

@@ -22,6 +22,7 @@ from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 from sbi_signature.runtime.progress import Progress
 from sbi_signature.runtime.threads import single_threaded
+from sbi_signature.samplers.bridge import Estimate
 from sbi_signature.study.fits.setting import Setting
 from sbi_signature.study.fits.unknowns import given_runs
 from sbi_signature.study.prediction.canvas import Canvas
@@ -107,6 +108,14 @@ class Fit(ABC):
 
         Also the channels `(d,)` that the runs cannot support.
         """
+
+    def log_evidence(self, samples: Tensor) -> Estimate | str:
+        """log ∫ p(x_o | θ) p(θ) dθ, with the help of the posterior's samples. Or why not."""
+        return "this fit gives no normalised density of the data"
+
+    def is_settled(self, history: History) -> bool:
+        """Whether a loop may stop. A fit may ask for more than that it is not `unfinished`."""
+        return not self.unfinished(history)
 
     @property
     def roughness(self) -> Roughness | None:
