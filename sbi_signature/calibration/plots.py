@@ -16,7 +16,6 @@ from sbi_signature.study.prediction.drawing import (
     draw_bands,
     figure_or_new,
     grid_shape,
-    on_axis,
 )
 
 MAX_CHANNELS = 12
@@ -24,12 +23,11 @@ MAX_NAMED_LINES = 8
 
 
 class Fitted(NamedTuple):
-    """One channel's data, and draws `(m, V)` of it from the runs nearest the posterior."""
+    """One channel's data, and posterior predictive draws `(m, V)` of it."""
 
     name: str
     data: Data
     draws: np.ndarray
-    has_noise: bool
 
 
 class Panel(NamedTuple):
@@ -102,12 +100,9 @@ def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
     times, first = np.unique(channel.data.times, return_index=True)
     quantiles = np.quantile(channel.draws, list(LEVELS.values()), 0)
     draw_bands(axes, times, quantiles[:, first], channel.data)
-    axes.collections[0].set_label(
-        "90% of the nearest runs" + ", with noise" * channel.has_noise
-    )
-    axes.collections[1].set_label("50%")
     axes.set_title(as_label(channel.name), fontsize=10)
     axes.tick_params(labelbottom=False)
+    label = axes.get_xlabel()
     axes.set_xlabel("")
     axes.xaxis.offsetText.set_visible(False)
     spread = channel.draws.std(0)
@@ -115,9 +110,9 @@ def _draw_channel(axes: Any, below: Any, channel: Fitted) -> None:
     below.axhspan(-2, 2, color="0.92", linewidth=0)
     below.axhline(0, color="0.6", linewidth=0.7)
     residuals = (channel.data.values - quantiles[2]) / spread
-    below.plot(
-        on_axis(below, channel.data.times), residuals.clip(-1e5, 1e5), "k.", markersize=3
-    )
+    places = axes.lines[-1].get_xdata()  # Those of the data above.
+    below.plot(places, residuals.clip(-1e5, 1e5), "k.", markersize=3)
+    below.set_xlabel(label)
     below.set_ylabel("residual / sd", fontsize=8)
 
 

@@ -28,9 +28,7 @@ from sbi_signature.calibration.summary import (
     require_level,
 )
 from sbi_signature.data.clock import finite
-from sbi_signature.data.grid import on_grid
 from sbi_signature.models.likelihood import ChannelNoise
-from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.naming import Naming
 from sbi_signature.parameters.priors import snap, whole_columns
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
@@ -52,7 +50,7 @@ from sbi_signature.study.prediction.predictor import NUM_DRAWS, Predictor
 from sbi_signature.study.study import Trained
 
 NUM_SAMPLES = 2000
-NUM_NOISE_DRAWS = 300
+NUM_NOISE_DRAWS = NUM_REPLICATES = 300
 NUM_PRIOR_DRAWS = 50_000  # Its quantiles are then good to about 1% of its sd.
 NUM_SCENARIO_RUNS = 50
 
@@ -210,7 +208,7 @@ class Calibration(PicklesByName):
         return Scenario(simulator, self._calling, study, predictor).forecast(n, since)
 
     def plot(self, panel: str | None = None, *, figure: Any = None) -> Any:
-        """Draw the posterior, x_o over the nearest runs, the progress and any concerns.
+        """Draw the posterior, x_o over its predictive bands, the progress and any concerns.
 
         Args:
             panel: "posterior", "fit" or "progress", to draw that one alone.
@@ -234,20 +232,13 @@ class Calibration(PicklesByName):
 
     def _fitted_channels(self) -> list[Fitted]:
         fit, channels = self._fit(), []
-        match, runs, x_o = fit.setting.match, fit.nearest.series, fit.x_o
-        observation, grid = match.observation, Measured.of_match(match).grid
-        values = on_grid(runs.values, runs.times, grid).values
-        noise = fit.noise_of(self.samples[:NUM_NOISE_DRAWS])
-        for c in range(values.shape[2]):
+        observation = fit.setting.match.observation
+        replicates = Predictor(fit, self.samples[:NUM_REPLICATES]).replicates()
+        for c in range(len(observation.channels)):
             trials, steps = np.nonzero(observation.is_measured[..., c])
             times = observation.clock.as_given(finite(observation.times)[steps]).to_numpy()
-            draws = values[:, steps, c]
-            if c in noise:
-                places = np.searchsorted(x_o.times[0], grid[steps]).clip(max=x_o.lengths[0] - 1)
-                errors = noise[c].errors[:, places]
-                draws = np.resize(draws, errors.shape) + errors
             data = Data(times, observation.values[trials, steps, c])
-            channels.append(Fitted(self._channel(c), data, draws, c in noise))
+            channels.append(Fitted(self._channel(c), data, replicates[:, trials, steps, c]))
         return channels
 
     def to_arviz(self) -> Any:

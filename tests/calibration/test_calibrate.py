@@ -205,7 +205,6 @@ def test_noise_that_the_simulator_lacks_is_inferred_and_shown():
     assert noise.low < np.sqrt(squares / 38) < noise.high < 0.25
     assert result.summary()["end"].low < end < result.summary()["end"].high
     band = result.plot().axes[-2].collections[0]
-    assert band.get_label() == "90% band, with noise"
     assert np.mean(band.get_paths()[0].contains_points(np.c_[np.arange(40), x_o][1:-1])) > 0.8
 
 

@@ -1,11 +1,13 @@
 """Scenarios and other data, on a random walk whose forecast has a closed form."""
 
+import io
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy import stats
 from simulators import DESIGN, QUIET, SD, STEPS, X_O, line, run
 
@@ -94,6 +96,9 @@ def test_derived_numbers_need_no_replay(result):
     )
     assert len(calls) == 9 and forecast.channels == ["twice"]
     np.testing.assert_allclose(forecast.samples[:, 0], 2 * forecast.theta, rtol=1e-6)
+    figure = forecast.plot(figure=Figure())
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].lines[0].get_ydata() == forecast.samples.median().item()
 
 
 def test_a_simulator_without_memory_may_be_another_world():

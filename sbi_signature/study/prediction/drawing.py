@@ -46,14 +46,14 @@ def grid_shape(count: int) -> tuple[int, int]:
 def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Any) -> None:
     """From the `LEVELS` `(5, T)`. `data` are the measured times and values, or None."""
     known = ~np.isnan(quantiles[2])
-    times = on_axis(axes, times)[known]
     (lowest, low, median, high, highest) = quantiles[:, known]
-    if len(times) == 1:  # A single number has no span of time to fill.
-        axes.vlines(times, lowest, highest, "C0", alpha=0.18, linewidth=20, label="90% band")
-        axes.vlines(times, low, high, "C0", alpha=0.35, linewidth=20, label="50% band")
-        axes.plot(times, median, "_", color="C0", markersize=20, label="median")
+    if known.sum() == 1:  # A single number has no span of time to fill.
+        axes.vlines(0, lowest, highest, "C0", alpha=0.18, linewidth=20, label="90% band")
+        axes.vlines(0, low, high, "C0", alpha=0.35, linewidth=20, label="50% band")
+        axes.plot(0, median, "_", color="C0", markersize=20, label="median")
         axes.set_xticks([])
     else:
+        times = on_axis(axes, times)[known]
         axes.fill_between(
             times, lowest, highest, color="C0", alpha=0.18, linewidth=0, label="90% band"
         )
@@ -62,7 +62,8 @@ def draw_bands(axes: Any, times: np.ndarray, quantiles: np.ndarray, data: Any) -
         )
         axes.plot(times, median, color="C0", linewidth=1.2, label="median")
     if data is not None:
-        axes.plot(on_axis(axes, data[0]), data[1], "k.", markersize=4, label="x_o")
+        places = np.zeros(len(data[0])) if known.sum() == 1 else on_axis(axes, data[0])
+        axes.plot(places, data[1], "k.", markersize=4, label="x_o")
 
 
 def on_axis(axes: Any, times: np.ndarray) -> np.ndarray:

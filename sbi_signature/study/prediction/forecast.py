@@ -121,7 +121,8 @@ class Forecast(PicklesByName):
     def __repr__(self) -> str:
         count, steps, channels = self.samples.shape
         failed = f" {self.num_failed} more runs failed." * bool(self.num_failed)
+        first, last = pd.Index(self.times[[0, -1]]).astype(str)
         return (
             f"Forecast of {count} draws, of {channels} channel(s) at {steps} times from "
-            f"{self.times[0]} to {self.times[-1]}.{failed}"
+            f"{first} to {last}.{failed}"
         )
