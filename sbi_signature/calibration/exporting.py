@@ -45,7 +45,7 @@ def as_arviz(
     times = _plain(observation.clock.as_given(finite(observation.times)))
     is_measured = ~np.isnan(observation.values)
     are_alike = (is_measured == is_measured[..., :1]).all()
-    coords, dims = {}, {}
+    coords, dims = {}, dict[str, list[str]]()
     for c, channel in enumerate(channels):
         name = channel.replace(" / ", ", ").replace("/", " per ")
         while name in (*RESERVED, "time", *groups["posterior"], *dims):

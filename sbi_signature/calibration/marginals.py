@@ -189,7 +189,7 @@ def _density(points: np.ndarray) -> tuple[np.ndarray, ...]:
     distances = spatial.KDTree(points).query(points[::10], [count])[0]
     bandwidth = 0.8 * np.median(distances)
     bounds = np.c_[points.min(0) - 3 * bandwidth, points.max(0) + 3 * bandwidth]
-    counts, x, y = np.histogram2d(*points.T, NUM_CELLS, bounds)
+    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], NUM_CELLS, bounds)
     cell = np.array([x[1] - x[0], y[1] - y[0]])
     density = ndimage.gaussian_filter(counts, bandwidth / cell, mode="constant")
     at_points = ndimage.map_coordinates(

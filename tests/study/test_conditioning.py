@@ -79,6 +79,16 @@ def test_a_running_total_follows_exactly_and_goes_on_in_whole_rising_steps(rng):
     assert draws.min() >= 0 and np.diff(draws[..., 1]).min() == 0
 
 
+def test_a_hidden_channel_follows_each_draws_own_measured_one(rng):
+    new = rng.normal(size=(110, 30))
+    series = np.stack([new, new.cumsum(1)], 2)
+    own, runs, z = series[:50], series[50:], rng.normal(size=(60, 2))
+    known = first_channel(series[49:], np.eye(30))
+    draws = Ensemble(z[:50], values=own * [1, np.nan])
+    moved = conditioned(runs, Ensemble(z), known, draws, np.eye(60)[:50], resizes=True)
+    np.testing.assert_allclose(moved[..., 1], own[..., 1], atol=1e-3)
+
+
 def test_runs_that_have_died_out_do_not_speak_for_data_that_have_not(rng):
     series = rng.poisson(9, (31, 12, 1)) * (np.arange(31) % 3 < 2)[:, None, None]
     rows = runs_like_the_data(first_channel(series, np.eye(12)), 30)
@@ -117,6 +127,18 @@ def test_data_that_break_a_rule_overrule_it():
     draws, nothing = np.array([[-1, 1.4, 0.4, 9]]), np.full(4, np.nan)
     assert rules.obeyed(draws, nothing).tolist() == [[0, 1, 1, 2]]
     assert rules.obeyed(draws, np.array([3, 1, np.nan, np.nan])).tolist() == [[3, 1, 0, 9]]
+
+
+def test_scatter_does_not_lift_a_channel_that_only_rises(rng):
+    rules, draws = (
+        rules_of(rng.random((20, 60, 1)).cumsum(1) ** 2),
+        rng.normal(9, 1, (200, 60, 1)),
+    )
+    rising = like_the_runs(draws, rules, [])
+    assert np.diff(rising, axis=1).min() == 0 and rising.mean() == pytest.approx(draws.mean())
+    parted = draws - 5 * (np.arange(60) >= 40)[:, None]
+    first, second = (like_the_runs(one, rules, [], is_causal=True) for one in (draws, parted))
+    assert np.diff(second, axis=1).min() == 0 and (first == second)[:, :40].all()
 
 
 def test_each_kind_of_error_gets_its_scale(rng):

@@ -122,7 +122,7 @@ class Canvas:
     def measure(self, values: np.ndarray) -> np.ndarray:
         """`(n, T_o, d_o)` from `(n, T, d)`, with 0 for what these lack."""
         measured = np.zeros((len(values), len(self.observed), len(self.places)))
-        for c in np.flatnonzero(self.places >= 0):
+        for c in np.flatnonzero(self.places >= 0).tolist():
             measured[..., c] = values[..., self.places[c]] @ self.reading_of(c)[0].T
         return measured
 

@@ -27,23 +27,29 @@ SIZE_RATE = 0.85  # The same for their sizes, which tell of a variance that chan
 GROUPS = [NEAREST] + [OTHER] * (NUM_LAGS + len(RATES))
 MAX_TELLING = 3  # Measured channels that inform one channel.
 MAX_RESIZING = 3.0
-MIN_ALIKE, NUM_STILL = (
-    8,
-    5,
-)  # Runs enough to learn from, and equal values that show a standstill.
+MIN_ALIKE = 8  # Runs enough to learn from.
+NUM_STILL = 5  # Equal values that show a standstill.
 LINEAR_HANDICAP = 2.0  # On its squared errors, which a linear fit keeps low by design.
 SHARPNESS = 8  # The power of a smoother's mean squared error by which its weight falls.
 DRAWS_PER_CALL = 100
 
 
 class Ensemble(NamedTuple):
-    """Runs or draws: their z `(n, P)`, and any mean curves `(n, T, d)`."""
+    """Runs or draws: their z `(n, P)`, and any mean curves `(n, T, d)`.
+
+    Draws with `values` `(n, T, d)` are moved to those in the known channels, not to the data.
+    """
 
     z: np.ndarray
     means: np.ndarray | None = None
+    values: np.ndarray | None = None
 
     def only(self, rows: np.ndarray | slice) -> "Ensemble":
-        return Ensemble(self.z[rows], None if self.means is None else self.means[rows])
+        return Ensemble(self.z[rows], *(None if one is None else one[rows] for one in self[1:]))
+
+    def data(self, known: Known) -> np.ndarray:
+        """`(n or 1, V)` to which these draws are moved."""
+        return known.values[None] if self.values is None else known.measure(self.values)
 
 
 def runs_like_the_data(known: list[Known], count: int) -> np.ndarray:
@@ -80,7 +86,7 @@ def conditioned(
     smoother = _Smoother(values, runs, known, draws, donors, scales, resizes)
     # Where the data tell more than theta does, a mean curve may only add its own error. And a
     # sum or a difference of measured values is exact only on their own scale.
-    uncurved = replace(smoother, runs=Ensemble(runs.z), draws=Ensemble(draws.z))
+    uncurved = replace(smoother, runs=Ensemble(runs.z), draws=draws._replace(means=None))
     linear = replace(uncurved, scales=[Power()] * len(scales))
     rivals = [(smoother, 1.0)] * (runs.means is not None) + [(uncurved, 1.0)]
     rivals += [(linear, LINEAR_HANDICAP)] * any(scale.power < 1 for scale in scales)
@@ -161,7 +167,7 @@ class _Smoother:
         for start in range(0, len(self.donors), DRAWS_PER_CALL):
             rows = slice(start, start + DRAWS_PER_CALL)
             draws, donors = self.draws.only(rows), self.donors[rows]
-            at = self._features(known, [one.values[None] for one in known], draws, steps)
+            at = self._features(known, list(map(draws.data, known)), draws, steps)
             mapped = regression(at).swapaxes(0, 1).reshape(len(donors), *targets.shape[1:])
             ratios = np.exp(log_size(at[:1, :, :width])[0] - np.square(donors) @ own_sizes)
             ratios = ratios.clip(1 / MAX_RESIZING, MAX_RESIZING)[:, None]

@@ -1,12 +1,13 @@
 """A stochastic simulator's whole output given the data, from the fit's two classes of model.
 
-The emulator gives the mean curve, around which the near runs are moved to the data. If the
-autoregressive likelihood suits the series, it then carries each draw on from the data's end.
+If the autoregressive likelihood suits the series, it carries the measured channels on from the
+data's end. For all else, the near runs are moved to the data, around the emulator's mean curve.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
@@ -35,20 +36,49 @@ def stochastic_outputs(
 ) -> np.ndarray:
     """`(n, T, d)`, one at each theta."""
     z, values = evidence.scores(theta), evidence.values
-    exact = exact_values(known, values.shape[1:])
-    start = exact[: 1 + max((one.steps[-1] for one in known), default=0)]
-    if is_stepwise and not np.isnan(start).any():
-        series = SeriesBatch(values, np.tile(canvas.clock, (len(values), 1)))
-        runs = Runs(evidence.z.numpy(), series, series, np.arange(len(values)))
-        if (samples := run_forwards(runs, start, z, rng)) is not None:
-            return samples.numpy()
     rows = runs_like_the_data(known, len(values))
+    continued = _continued(canvas, evidence, known, z, rng) if is_stepwise else None
+    if continued is not None:
+        if not np.isnan(continued).any():
+            return continued
+        # Each draw's own measured channels now inform its others, at every step.
+        steps = sparse.eye_array(values.shape[1], format="csr")
+        known = [
+            Known(c, steps, continued[0, :, c], values[..., c], True)
+            for c in (one.channel for one in known)
+        ]
     known = [replace(one, runs=one.runs[rows]) for one in known]
     left_out, means = WholeOutput.of_stochastic(evidence.z[rows], values[rows]).curves(z)
-    alike, draws = Ensemble(evidence.z[rows].numpy(), left_out), Ensemble(z.numpy(), means)
-    donors = _donors(len(z), len(rows), rng)
+    alike = Ensemble(evidence.z[rows].numpy(), left_out)
+    draws, donors = Ensemble(z.numpy(), means, continued), _donors(len(z), len(rows), rng)
     samples = conditioned(values[rows], alike, known, draws, donors, resizes=True)
+    if continued is not None:
+        samples = np.where(np.isnan(continued), samples, continued)
     return canvas.with_numbers_in_place(samples)
+
+
+def _continued(
+    canvas: Canvas, evidence: Evidence, known: list[Known], z: Tensor, rng: np.random.Generator
+) -> np.ndarray | None:
+    """`(n, T, d)` with the measured channels run forwards, and NaN in the hidden ones.
+
+    None unless they were measured exactly, at every step up to the data's end.
+    """
+    values, measured = evidence.values, [one.channel for one in known]
+    end = 1 + max((one.steps[-1] for one in known), default=0)
+    start = exact_values(known, values.shape[1:])[:end]
+    if not known or np.isnan(start[:, measured]).any():
+        return None
+    # A channel that all runs share, such as a forcing, is an input of the others.
+    channels = np.union1d(measured, np.flatnonzero(~np.ptp(values, axis=0).any(0)))
+    start = np.where(np.isnan(start), values[0, :end], start)
+    series = SeriesBatch(values[..., channels], np.tile(canvas.clock, (len(values), 1)))
+    runs = Runs(evidence.z.numpy(), series, series, np.arange(len(values)))
+    if (own := run_forwards(runs, start[:, channels], z, rng)) is None:
+        return None
+    samples = np.full((len(z), *values.shape[1:]), np.nan)
+    samples[..., channels] = own.numpy()
+    return samples
 
 
 def _donors(num_draws: int, num_runs: int, rng: np.random.Generator) -> np.ndarray:

@@ -3,10 +3,8 @@
 import numpy as np
 
 NUM_LAGS = 3
-MIN_CORRELATION, MIN_ERRORS = (
-    0.15,
-    4.0,
-)  # A smaller one, or one of fewer standard errors, is none.
+# A smaller correlation, or one of fewer standard errors, is none.
+MIN_CORRELATION, MIN_ERRORS = 0.15, 4.0
 
 
 def has_memory(errors: np.ndarray) -> bool:

@@ -176,7 +176,8 @@ class Predictor:
         moved = conditioned(
             values[alike], Ensemble(z[alike]), own, Ensemble(z), shares, resizes=False
         )
-        moved = like_the_runs(canvas.with_numbers_in_place(moved), rules_of(values), known)
+        moved = canvas.with_numbers_in_place(moved)
+        moved = like_the_runs(moved, rules_of(values), known, is_causal=True)
         return np.where(np.isnan(outputs[rows]), np.nan, moved)
 
     def _as_measured(

@@ -1,5 +1,6 @@
 """What all the runs obey, and so every draw must: bounds, whole numbers and monotony."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +50,9 @@ class Rules:
         high = min(_upper_bound(runs, grain), 0 if levels[-1] <= 0 else np.inf)
         return cls(low + 0.0, high, int(rises) - int(falls), grain, levels)
 
-    def obeyed(self, draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    def obeyed(
+        self, draws: np.ndarray, exact: np.ndarray, spans: Sequence[slice] = ()
+    ) -> np.ndarray:
         """Draws `(n, T)` that follow them, with those `exact` values `(T,)` that exist."""
         is_known = ~np.isnan(exact)
         low, high = self.low, self.high
@@ -58,7 +61,8 @@ class Rules:
         high = np.inf if (exact > high).any() else high
         draws = np.where(is_known, exact, draws)
         if self.direction and (self.direction * np.diff(exact[is_known]) >= 0).all():
-            draws = self.direction * _rising(self.direction * draws, self.direction * exact)
+            sign = self.direction
+            draws = sign * _rising(sign * draws, sign * exact, spans)
         return np.where(is_known, exact, self.rounded(draws).clip(low, high))
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
@@ -107,22 +111,38 @@ def _conserved_totals(states: np.ndarray) -> np.ndarray:
 
 
 def like_the_runs(
-    samples: np.ndarray, by_channel: list[Rules], known: list[Known]
+    samples: np.ndarray,
+    by_channel: list[Rules],
+    known: list[Known],
+    is_causal: bool = False,
 ) -> np.ndarray:
-    """Draws `(n, T, d)` that obey each channel's rules, and agree with exact data."""
+    """Draws `(n, T, d)` that obey each channel's rules, and agree with exact data.
+
+    If `is_causal`, no step depends on a later one beyond the data. So two scenarios stay equal
+    until they part.
+    """
+    end = 1 + max((one.steps[-1] for one in known), default=-1)
+    spans = [slice(end)] if is_causal else [slice(end), slice(end, None)]
     exact, obeying = exact_values(known, samples.shape[1:]), np.empty_like(samples)
     totals = {one.channel: one for one in known if one.is_exact and one.is_total}
     for c, rules in enumerate(by_channel):
-        obeying[..., c] = rules.obeyed(samples[..., c], exact[:, c])
+        obeying[..., c] = rules.obeyed(samples[..., c], exact[:, c], spans)
         if c in totals:
             _share_out(obeying[..., c], totals[c], rules)
     return obeying
 
 
-def _rising(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """The running maximum, but never above an `exact` value that is still to come."""
-    ceiling = np.fmin.accumulate(exact[::-1])[::-1]
-    return np.maximum.accumulate(np.fmin(draws, ceiling), 1)
+def _rising(draws: np.ndarray, exact: np.ndarray, spans: Sequence[slice]) -> np.ndarray:
+    """By isotonic regression in each span, between the `exact` values on either side.
+
+    Elsewhere it is the running maximum, which leans upwards but owes nothing to later steps.
+    """
+    floor, ceiling = np.fmax.accumulate(exact), np.fmin.accumulate(exact[::-1])[::-1]
+    draws = np.fmin(np.fmax(draws, floor), ceiling)
+    for span in spans:
+        for draw in draws[:, span] if draws[:, span].size else ():
+            draw[:] = optimize.isotonic_regression(draw).x
+    return np.maximum.accumulate(draws, 1)
 
 
 def _upper_bound(runs: np.ndarray, grain: float) -> float:
