@@ -166,14 +166,23 @@ class Density:
 
 
 def _has_valid_arguments(distribution: Distribution, count: int) -> Tensor:
-    rows, batch = distribution.batch_shape[0], distribution.batch_shape
-    is_valid = torch.ones(batch, dtype=torch.bool)
+    rows = distribution.batch_shape[0]
+    is_valid = torch.ones(rows, 1, dtype=torch.bool)
+    for flags in _checks(distribution):
+        if flags.shape[:1] == (rows,):
+            width = count if flags.shape[1:2] == (count,) else 1
+            is_valid = is_valid & flags.reshape(rows, width, -1).all(2)
+    return is_valid
+
+
+def _checks(distribution: Distribution) -> Iterator[Tensor]:
+    """torch's own, value by value, of it and of the distributions that it is built on."""
     for name, constraint in _constraints(distribution):
-        if torch.is_tensor(value := vars(distribution).get(name)) and not constraint.event_dim:
-            flags = constraint.check(value)
-            is_valid &= flags.reshape(*batch, -1).all(-1) if flags.ndim > len(batch) else flags
-    is_valid = is_valid.reshape(rows, -1)
-    return is_valid if is_valid.shape[1] == count else is_valid.all(1, keepdim=True)
+        if torch.is_tensor(value := vars(distribution).get(name)) and constraint.event_dim < 2:
+            yield getattr(constraint, "base_constraint", constraint).check(value)
+    for part in vars(distribution).values():
+        if isinstance(part, Distribution):
+            yield from _checks(part)
 
 
 def _constraints(distribution: Distribution) -> list[tuple[str, Any]]:
@@ -194,10 +203,10 @@ def _log_terms(distribution: Distribution, is_valid: Tensor, x: Tensor) -> Tenso
         is_possible &= support.check(value)
         if support.is_discrete:  # A probability above 1 shows an argument out of range.
             is_possible &= terms < 1e-6
-    terms, is_possible = (
-        one.reshape(len(x), len(is_valid), -1) for one in (terms, is_possible)
-    )
-    terms = terms.where(is_possible & is_valid, -torch.inf)
+    terms = terms.where(is_possible, -torch.inf).reshape(len(x), len(is_valid), -1)
+    if terms.shape[2] != is_valid.shape[1]:
+        is_valid = is_valid.all(1, keepdim=True)
+    terms = terms.where(is_valid, -torch.inf)
     if is_gap.any():
         terms = terms.where(~is_gap, 0)
     return terms.sum(0)

@@ -19,9 +19,7 @@ from sbi_signature.runtime import linalg
 DECADES = 10 ** torch.arange(-12, 4, 0.25, dtype=torch.float64)  # Of the outputs' size.
 NUM_ZOOMS, ZOOM = 8, torch.linspace(0, 1, 13, dtype=torch.float64)[:, None]
 NUDGE = 1e-3  # In the sd of an output or a parameter, for finite differences.
-MAX_RESCALING = (
-    0.1  # Of a parameter's information, if it is to count as only moving the values.
-)
+MAX_RESCALING = 0.1  # Of a parameter's information, if it is to count as only a shift.
 NUM_STEPS = 3
 
 
@@ -32,10 +30,7 @@ class DevianceResiduals:
     likelihood: CustomLikelihood
     curve: Tensor
     is_logarithmic = False
-
-    @property
-    def follows_curve(self) -> bool:
-        return bool(self.likelihood.density.names)
+    follows_curve = True
 
     @property
     def centre(self) -> Tensor:
@@ -46,7 +41,7 @@ class DevianceResiduals:
         """An outlier under heavy tails counts as a value with a wide error."""
         residuals = self._deviance(self.curve, self._mode).abs()
         chords = (self.curve - self.centre).abs() / residuals.clamp(1)
-        return self._half_width.maximum(chords)
+        return self._half_width[0].maximum(chords)
 
     def residuals(self, outputs: Tensor) -> Tensor:
         moving, slopes = self._moving
@@ -91,7 +86,7 @@ class DevianceResiduals:
         return self._maximise(self._mode)
 
     def _maximise(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Each value's likeliest output and ℓ*, on ever finer grids. Ties go to the nearest."""
+        """Each value's likeliest output and ℓ*, on ever finer grids. Ties go to the data."""
         curve, offsets, x = self.curve, self._offsets, self.likelihood.x[:, 0].nanmean(0)
         points = [
             curve - offsets,
@@ -103,7 +98,7 @@ class DevianceResiduals:
         for _ in range(NUM_ZOOMS):
             values = self.likelihood.log_terms(grid, u, mend=False)
             is_best = values >= values.amax(0) - 1e-10
-            place = (grid - curve).abs().where(is_best, torch.inf).argmin(0, keepdim=True)
+            place = (grid - x.nan_to_num()).abs().where(is_best, torch.inf).argmin(0, keepdim=True)
             best, highest = grid.gather(0, place), values.gather(0, place)
             low = grid.where(grid < best, grid[:1]).amax(0)
             high = grid.where(grid > best, grid[-1:]).amin(0)
@@ -111,8 +106,8 @@ class DevianceResiduals:
         return best[0], highest[0]
 
     @cached_property
-    def _half_width(self) -> Tensor:
-        """From the centre to where ℓ has fallen by a half, or else to where it ends."""
+    def _half_width(self) -> tuple[Tensor, Tensor]:
+        """From the centre to where ℓ has fallen by a half, and whether it ends before that."""
         (centre, highest), offsets = self._saturated, self._offsets
         grid = torch.stack([centre - offsets, centre + offsets])
         deviance = 2 * (highest - self.likelihood.log_terms(grid, self._mode, mend=False))
@@ -120,18 +115,19 @@ class DevianceResiduals:
         is_smooth = is_first & deviance.isfinite()
         widths = (offsets / deviance.sqrt()).where(is_smooth, torch.inf).amin((0, 1))
         ends = offsets.expand_as(grid).where(is_first, 0).amax((0, 1))
-        return widths.where(widths.isfinite() | (ends == 0), ends)
+        is_box = widths.isinf() & (ends > 0)
+        return ends.where(is_box, widths), is_box
 
     def _deviance(self, outputs: Tensor, u: Tensor) -> Tensor:
-        """The distance to the centre stands in where ℓ is -inf, and signs a flat ℓ."""
-        (centre, highest), width = self._saturated, self._half_width
+        """The distance to the centre stands in where ℓ is -inf or has no slope to follow."""
+        (centre, highest), (width, is_box) = self._saturated, self._half_width
         nudged = torch.stack([outputs, outputs + NUDGE * width.nan_to_num(posinf=0)])
         here, ahead = self.likelihood.log_terms(nudged, u)
         distances = (outputs - centre) / width
         falls = here - ahead
         signs = falls.where(falls.isfinite() & (falls != 0), distances).sign()
         residuals = signs * (2 * (highest - here)).clamp(1e-300).sqrt()
-        return residuals.where(residuals.isfinite(), distances)
+        return residuals.where(residuals.isfinite() & ~is_box, distances)
 
     @cached_property
     def _moving(self) -> tuple[Tensor, Tensor]:

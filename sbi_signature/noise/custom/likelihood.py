@@ -26,6 +26,9 @@ from sbi_signature.noise.custom.integration import (
 from sbi_signature.noise.laws import Blur
 
 NUM_STARTS, FIRST_SD = 16, 0.1  # From the prior, if no mode is known yet.
+# The log density of a value that an output cannot give. It is finite, so that a sampler can
+# find a narrow support by the number of values that lie outside.
+IMPOSSIBLE = -1e4
 NUM_REPLICATES = 400  # They place a value among those that the noise gives.
 
 
@@ -101,7 +104,7 @@ class CustomLikelihood:
             rows = rows.repeat_interleave(u.shape[1])
             x = self.x if self.x.shape[1] == 1 else self.x[:, rows]
             terms = self.density.log_terms(x, outputs[rows], u.flatten(0, 1))
-            return terms.sum(1).view(u.shape[:2])
+            return terms.nan_to_num(neginf=IMPOSSIBLE).sum(1).view(u.shape[:2])
 
         return f
 

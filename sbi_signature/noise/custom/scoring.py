@@ -22,9 +22,7 @@ MIN_DRAWS, DRAWS_PER_VALUE = 2000, 10
 MAX_STEPS, STRIDES = 8, 0.5 ** torch.arange(12, dtype=torch.float64)[:, None]
 FAR = 10.0  # A mean squared residual beyond which F at the curve may mislead.
 RIDGE = 1e-3  # Keeps a step short along the directions that the data hardly inform.
-SCALE_FREE = (
-    10.0  # Nats. If doubling or halving the outputs costs less, a parameter absorbs it.
-)
+SCALE_FREE = 10.0  # Nats. If doubling the outputs costs less, a parameter absorbs it.
 
 
 class Expansion(NamedTuple):
