@@ -12,7 +12,7 @@ import torch
 from sbi_signature.data.scaling import spread_of
 from sbi_signature.data.selecting import ObservedPart
 from sbi_signature.data.table import Table
-from sbi_signature.noise.checking import check_data, refuse_totals
+from sbi_signature.noise.checking import check_data, refuse_custom_totals, refuse_totals
 from sbi_signature.noise.cumulative import (
     CumulativeLaw,
     count_like_bars,
@@ -22,7 +22,7 @@ from sbi_signature.noise.cumulative import (
 from sbi_signature.noise.custom.block import CustomBlock
 from sbi_signature.noise.custom.density import CustomError
 from sbi_signature.noise.custom.form import Custom
-from sbi_signature.noise.custom.probing import check_values, probed
+from sbi_signature.noise.custom.probing import check_priors, check_values, probed
 from sbi_signature.noise.forms import (
     Form,
     LogNormal,
@@ -80,6 +80,7 @@ def hold_against_data(noise: Any, measured: Measured) -> None:
             block = _custom_block(form, measured, channels)
             rows = measured.rows.reshape(len(measured.rows), -1)[:, block.cells]
             check_values(block.density, block.observed, rows)
+            refuse_custom_totals(block, measured)
             continue
         builder = _Builder(measured, channels, is_exact=False)
         law = builder.block(form).laws[0]
@@ -103,6 +104,7 @@ def _custom_block(custom: Custom, measured: Measured, channels: list[int]) -> Cu
     cells = torch.from_numpy(np.flatnonzero(is_seen & is_own))
     values = torch.from_numpy(measured.values).double().flatten(1)[:, cells]
     density = probed(custom, values, "x_o" if is_own.all() else measured.label(channels[0]))
+    check_priors(density, values)
     return CustomBlock(cells, density, values)
 
 

@@ -12,8 +12,10 @@ import torch
 from scipy import stats
 
 from sbi_signature.noise.cumulative import MIN_VALUES, may_be_totals
+from sbi_signature.noise.custom.block import CustomBlock
 from sbi_signature.noise.forms import Form, LogNormal, NegativeBinomial, Poisson
 from sbi_signature.noise.laws import Law
+from sbi_signature.noise.stating import Measured
 
 ORDER = 4
 INDEPENDENT, ADDED_UP = comb(2 * ORDER, ORDER), comb(2 * ORDER - 2, ORDER - 1)
@@ -53,6 +55,18 @@ def refuse_totals(form: Form, law: Law, x: np.ndarray, series: np.ndarray, label
     has_floor = law.form == "counts" or len(law.factors) == 1
     if _are_plainly_totals(x[0, is_own], scale.numpy()[is_own], has_floor):
         raise ValueError(TOTALS.format(label, type(form).__name__))
+
+
+def refuse_custom_totals(block: CustomBlock, measured: Measured) -> None:
+    """For one that treats the values one by one. Its draws show the size of its errors."""
+    x, channels = block.observed[0].numpy(), block.cells.numpy() % len(measured.channels)
+    for c in np.unique(channels) if block.density.is_separable else ():
+        is_own = (channels == c) & ~np.isnan(x)
+        if may_be_totals(np.diff(x[is_own])):
+            scale = block.sd_at_the_data().numpy()[is_own]
+            floors = {True, block.is_known}  # Unknown sizes are at their least there.
+            if any(_are_plainly_totals(x[is_own], scale, one) for one in floors):
+                raise ValueError(TOTALS.format(measured.label(c), "this Custom"))
 
 
 def _are_plainly_totals(x: np.ndarray, scale: np.ndarray, has_floor: bool) -> bool:

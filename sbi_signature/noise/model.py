@@ -214,6 +214,7 @@ class Noise:
         x = self.sample(torch.from_numpy(mean).flatten(1), choices, rng).numpy()
         # Where stamps differ between runs, each value takes the error of the next shared one.
         x, mean = x.reshape(mean.shape)[rows, places], mean[rows, places]
+        x = np.where(np.isnan(x), mean, x)  # An output that a `Custom` cannot take.
         return SeriesBatch(x + (series.values - mean), series.times)
 
 

@@ -25,6 +25,10 @@ UNREADABLE = (
     "shape of x_o, a form from sbi_signature.noise, or a list or dict of these by channel. "
     "Got {}."
 )
+NOT_THE_ERRORS = (
+    " A distribution stands for the prior of a standard deviation. For that of the errors "
+    "themselves, use sbi_signature.noise.Custom."
+)
 
 
 class UnmatchedError(ValueError):
@@ -170,8 +174,19 @@ def _checked(noise: Any, x_o: Any) -> Any:
         check_size(noise := 0 if noise is None else noise, "It", may_be_zero=True)
     except ValueError as error:
         reason = f" {error}" if "negative" in str(error) or error.__cause__ else ""
+        reason += NOT_THE_ERRORS * is_distribution(noise)
         raise ValueError(UNREADABLE.format(reprlib.repr(noise)) + reason) from None
     return Normal(noise) if is_distribution(noise) else Bars.of(noise, x_o)
+
+
+def check_names(noise: Any, parameter_names: tuple[str, ...] | None) -> None:
+    """A name that theta has too would be taken for one parameter, and be two."""
+    own = (name for custom in parts_of_kind(noise, Custom) for name in custom.parameters)
+    if shared := [name for name in own if name in (parameter_names or ())]:
+        raise ValueError(
+            f"Both the prior and the noise's Custom have a parameter {shared[0]!r}. They "
+            "cannot share one: apply it inside the simulator, or give one another name."
+        )
 
 
 def bar_columns(noise: Any, x_o: Table) -> tuple[str, ...]:
@@ -234,7 +249,7 @@ def _keys(noise: dict[Any, Any], measured: Measured) -> list[Any]:
     try:
         match_names(given, list(dict.fromkeys(keys)), "noise", "channel")
     except ValueError as error:
-        raise UnmatchedError(*error.args) from None
+        raise UnmatchedError(f"{error} A channel without noise takes None.") from None
     return keys
 
 

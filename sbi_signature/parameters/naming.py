@@ -41,7 +41,12 @@ def naming_of(prior: Any) -> Naming | None:
         return getattr(prior, "naming", None)
     columns, vectors = list[str](), list[str]()
     for key, entry in prior.items():
-        size = _size_of(entry)
+        size, inner = _size_of(entry), naming_of(entry)
+        if inner is not None and inner.columns != (key if isinstance(key, tuple) else (key,)):
+            raise ValueError(
+                f"the entry {key!r} has names of its own, {inner.columns}. Use exactly those "
+                "as its key, or give each parameter an entry of one flat dict"
+            )
         if isinstance(key, tuple):
             if len(key) != size:
                 raise ValueError(

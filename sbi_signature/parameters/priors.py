@@ -1,6 +1,7 @@
 """Turn the priors that users bring into torch distributions that sbi can sample."""
 
 import copy
+import inspect
 import numbers
 import reprlib
 import warnings
@@ -50,6 +51,23 @@ DRAWS = (
     'distribution to them. For draws (n, 2) of a and b, pass {{("a", "b"): '
     "scipy.stats.multivariate_normal(draws.mean(0), np.cov(draws.T))}}, and for one parameter "
     "scipy.stats.norm(*scipy.stats.norm.fit(draws))."
+)
+NO_DISTRIBUTION = (
+    "{} is {}, where a distribution is expected, such as scipy.stats.uniform(0, 1). Any torch "
+    "or scipy distribution serves, and any object with sample and log_prob. {}"
+)
+OF_FUNCTION = (
+    "For a parameter that depends on others, give a standard normal one its own prior, and "
+    "shift and scale it in the simulator."
+)
+OF_RESULT = "To go on from a calibration, fit a distribution to its samples."
+MATRIX = (
+    "{} is a distribution over matrices of shape {}. Give one over a vector of the free "
+    "entries, and build the matrix in the simulator."
+)
+SINGULAR = (
+    "{} has a singular covariance, so some parameter follows from the others. Drop that one, "
+    "and compute it in the simulator."
 )
 NOT_WHOLE = (
     "Parameter {} takes discrete values that are not whole numbers, such as {}. Give a "
@@ -159,16 +177,18 @@ def _needs_care(value: Any) -> bool:
 
 
 def _as_vector_prior(prior: Any, label: str) -> Any:
-    _refuse_numbers(prior, f"Parameter {label}" if label else "The prior")
+    subject = f"Parameter {label}" if label else "The prior"
+    _refuse_numbers(prior, subject)
     if isinstance(prior, MultipleIndependent) and label:
         prior = prior.dists
-    if isinstance(prior, Mapping | Sequence) and not isinstance(prior, str):
+    if isinstance(prior, Mapping | Sequence) and not isinstance(prior, str) and len(prior):
         items = prior.items() if isinstance(prior, Mapping) else enumerate(prior)
         nested = [_as_vector_prior(part, label or repr(name)) for name, part in items]
         parts = [part for one in nested for part in (one if isinstance(one, list) else [one])]
         return parts[0] if len(parts) == 1 else parts
     if isinstance(prior, numbers.Real) and label:
         raise _ParameterError(FIXED.format(label))
+    _refuse_other_objects(prior, subject)
     holds_scipy = hasattr(prior, "log_prob") and any(map(_needs_care, _members(prior).values()))
     if isinstance(prior, type(stats.dirichlet([1, 1]))):
         # scipy's density takes its points by column, and raises off the simplex.
@@ -202,6 +222,23 @@ def _refuse_numbers(prior: Any, subject: str) -> None:
     if len(prior) > MAX_LISTED and not isinstance(prior, range):
         raise _ParameterError(DRAWS.format(subject, len(prior)))
     raise _ParameterError(NUMBERS.format(subject, reprlib.repr(list(prior))))
+
+
+def _refuse_other_objects(prior: Any, subject: str) -> None:
+    """All but a distribution, with a density, of a number or a vector."""
+    if isinstance(prior, type) or not (is_scipy(prior) or hasattr(prior, "sample")):
+        is_result = hasattr(prior, "posterior")
+        given = "a calibration" if is_result else reprlib.repr(prior)
+        advice = OF_RESULT * is_result + OF_FUNCTION * inspect.isfunction(prior)
+        raise _ParameterError(NO_DISTRIBUTION.format(subject, given, advice).strip())
+    if hasattr(prior, "rvs"):
+        shape = np.shape(prior.rvs(random_state=0))
+    else:
+        shape = (*getattr(prior, "batch_shape", ()), *getattr(prior, "event_shape", ()))
+    if sum(size > 1 for size in shape) > 1:
+        raise _ParameterError(MATRIX.format(subject, tuple(shape)))
+    if hasattr(prior, "cov_object") and prior.cov_object.rank < prior.dim:
+        raise _ParameterError(SINGULAR.format(subject))
 
 
 def _check_resolution(prior: Any, draws: Tensor, label: str) -> None:

@@ -2,12 +2,14 @@
 
 import io
 import pickle
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from sbi.utils import MultipleIndependent
+from scipy.stats import gaussian_kde
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
@@ -34,13 +36,28 @@ class Wrapper(Distribution):
             setattr(self, self.held, pickle.loads(state[self.held]))
 
 
+@dataclass(frozen=True)
+class _Kde:
+    """scipy's kernel density estimate, with the methods of its frozen distributions."""
+
+    kde: gaussian_kde
+
+    def rvs(self, size: int = 1, random_state: int | None = None) -> np.ndarray:
+        return self.kde.resample(size, random_state).T
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        is_finite = np.isfinite(points).all(1)
+        log_density = self.kde.logpdf(np.where(is_finite[:, None], points, 0).T)
+        return np.where(is_finite, log_density, -np.inf)
+
+
 class ScipyPrior(Wrapper):
     """A scipy distribution, frozen or of the newer kind, sampled under torch's global seed."""
 
     held = "frozen"
 
     def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen
+        self.frozen = frozen = _Kde(frozen) if isinstance(frozen, gaussian_kde) else frozen
         size = np.size(
             frozen.rvs(random_state=0) if hasattr(frozen, "rvs") else frozen.sample(rng=0)
         )
@@ -170,7 +187,7 @@ class ListWithShares(MultipleIndependent):
 
 
 def is_scipy(prior: Any) -> bool:
-    return hasattr(prior, "rvs") or is_new_scipy(prior)
+    return hasattr(prior, "rvs") or isinstance(prior, gaussian_kde) or is_new_scipy(prior)
 
 
 def is_new_scipy(prior: Any) -> bool:

@@ -21,7 +21,7 @@ from sbi_signature.models.interface import FitResult, Recipe
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import Problem
 from sbi_signature.noise.building import hold_against_data, refuse_early
-from sbi_signature.noise.stating import Measured, bar_columns, check_noise
+from sbi_signature.noise.stating import Measured, bar_columns, check_names, check_noise
 from sbi_signature.parameters.priors import names_of, prepare_prior
 from sbi_signature.runs.folder import RunsFolder
 from sbi_signature.runs.record import Record
@@ -95,6 +95,7 @@ class Study(PicklesByName):
         selector = _selector(options, x_o, noise)
         prepared = None if prior is None else prepare_prior(prior)
         store = RunStore(selector, names_of(prior))
+        check_names(noise, store.parameter_names)
         seed = None if seed is None else int(seed)
         study = cls(prepared, recipe, store, noise, seed)
         if runs is not None and runs is not False:

@@ -1,5 +1,7 @@
 """Joint and vector entries of a dict prior keep their names everywhere."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from torch import distributions as D
 
 import sbi_signature
 from sbi_signature import SignatuRE, calibrate
+from sbi_signature.parameters.priors import prepare_prior
 
 TIME = np.linspace(-1, 1, 12)
 DESIGN = np.c_[np.ones(12), TIME, np.sin(4 * TIME), np.cos(4 * TIME)]
@@ -71,6 +74,17 @@ def test_other_ways_to_write_a_vector(vector):
 DRAWS = np.random.default_rng(0).normal(size=(2000, 2))
 
 
+def test_a_kernel_density_estimate_keeps_its_density_and_its_moments():
+    kde = stats.gaussian_kde((DRAWS[:200] * [1, 5] + [3, 0]).T)
+    prior = pickle.loads(pickle.dumps(prepare_prior({("a", "b"): kde})))
+    theta = prior.sample((4000,))
+    np.testing.assert_allclose(prior.log_prob(theta[:9]), kde.logpdf(theta[:9].T), rtol=1e-5)
+    np.testing.assert_allclose(theta.mean(0), kde.dataset.mean(1), atol=0.4)
+    np.testing.assert_allclose(
+        theta.var(0), kde.dataset.var(1) + kde.covariance.diagonal(), 0.1
+    )
+
+
 @pytest.mark.parametrize(
     "prior, message",
     [
@@ -81,6 +95,18 @@ DRAWS = np.random.default_rng(0).normal(size=(2000, 2))
         ({("a", "b"): DRAWS.tolist()}, "draws"),
         (torch.from_numpy(DRAWS), "draws"),
         (pd.DataFrame(DRAWS, columns=["a", "b"]), "draws"),
+        (
+            {"a": stats.norm(), "b": lambda a: stats.norm(a)},
+            "'b' is <function.*shift and scale",
+        ),
+        ({"a": D.Normal}, "'a' is <class"),
+        ({"m": D.Normal(torch.zeros(2, 3), 1)}, r"matrices of shape \(2, 3\)"),
+        ({"m": stats.invwishart(5, np.eye(2))}, r"matrices of shape \(2, 2\)"),
+        (
+            {"v": stats.multivariate_normal(cov=np.ones((2, 2)), allow_singular=True)},
+            "singular",
+        ),
+        ({("b", "a"): {"a": stats.norm(), "b": stats.norm()}}, "names of its own"),
     ],
 )
 def test_what_cannot_be_a_prior_gets_a_short_refusal(prior, message):

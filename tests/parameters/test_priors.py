@@ -46,7 +46,7 @@ def test_a_pole_of_the_prior_is_cut_off():
 
 @pytest.mark.parametrize("prior", ["uniform", object(), []])
 def test_an_unusable_prior_is_refused_at_construction(prior):
-    with pytest.raises(ValueError, match="Cannot use a prior"):
+    with pytest.raises(ValueError, match="where a distribution is expected"):
         SignatuRE(prior)
 
 

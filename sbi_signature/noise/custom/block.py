@@ -18,7 +18,7 @@ from sbi_signature.noise.custom.deviance import DevianceResiduals
 from sbi_signature.noise.custom.integration import Peak
 from sbi_signature.noise.custom.likelihood import CustomLikelihood
 from sbi_signature.noise.custom.scoring import ScoringResiduals
-from sbi_signature.noise.laws import MAX_AXES, Blur
+from sbi_signature.noise.laws import MAX_AXES, TINY, Blur
 from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
@@ -52,6 +52,12 @@ class CustomBlock:
 
     def usual_sd(self, x: Tensor) -> None:
         """The data alone do not tell, since the outputs may have other units."""
+
+    def sd_at_the_data(self) -> Tensor:
+        """`(V,)` in the data's units, at the outputs that suit the first trial best."""
+        likelihood = self._likelihood(self.observed[:1])
+        outputs = DevianceResiduals(likelihood, self.density.example[0]).centre
+        return likelihood.replicates(outputs).std(0).clamp(TINY)
 
     def log_likelihood(self, data: Measurements, mean: Tensor, height: Tensor) -> Tensor:
         mean, height = mean.expand(len(data.x), -1, -1), height.expand(len(data.x), -1)

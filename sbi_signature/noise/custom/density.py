@@ -23,6 +23,11 @@ from sbi_signature.runtime.seeding import seeded
 
 TERMS_PER_CALL = 300_000  # Keeps the tensors of one call in the cache.
 OVERSHOOT = 0.05  # Of the outputs' size: as far as an emulator may stray past 0 or 1.
+HOW_TO_WRITE = (
+    "It gets a tensor (n, {}) of the outputs at the measured points, without the gaps of x_o, "
+    "and each parameter as (n, 1). Use torch's functions and not NumPy's, and convert each "
+    "array of constants with torch.tensor(np.asarray(values, float))."
+)
 _ONE_AT_A_TIME = threading.RLock()  # The function may not be safe on several threads.
 
 
@@ -104,10 +109,17 @@ class Density:
                 if not is_valid.all():  # torch would refuse to draw for any row.
                     is_usable = is_valid if self.is_separable else is_valid.all(1, keepdim=True)
                     known = known.where(is_usable, self.example[0])
+                    is_suited = is_usable.all(1, keepdim=True) | self._suit(own)
+                    own, is_usable = own.where(is_suited, 0), is_usable & is_suited
                     distribution = self._built(known, own, mend=True)[0]
                     rows = rows.where(is_usable, torch.nan)
                 parts.append(distribution.sample().double().reshape(rows.shape) + 0 * rows)
         return torch.cat(parts)
+
+    def _suit(self, u: Tensor) -> Tensor:
+        """`(R, 1)` whether these parameters are valid at the example's outputs."""
+        outputs = self.example[0].expand(len(u), -1)
+        return self._built(outputs, u, mend=True)[1].all(1, keepdim=True)
 
     def distribution(self, outputs: Tensor, u: Tensor) -> Distribution:
         """Within `calling`."""
@@ -141,10 +153,8 @@ class Density:
                 raise
             except Exception as error:
                 raise CustomError(
-                    f"{self.label} failed with {type(error).__name__}: {error}\nIt gets a "
-                    f"float64 tensor (n, {outputs.shape[1]}) of outputs at the measured "
-                    "points, and each parameter as (n, 1). It must use torch's operations, "
-                    "with float64 constants."
+                    f"{self.label} failed with {type(error).__name__}: {error}\n"
+                    + HOW_TO_WRITE.format(outputs.shape[1])
                 ) from error
             finally:
                 Distribution.set_default_validate_args(were_on)

@@ -87,18 +87,14 @@ class DevianceResiduals:
 
     def _maximise(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each value's likeliest output and ℓ*, on ever finer grids. Ties go to the data."""
-        curve, offsets, x = self.curve, self._offsets, self.likelihood.x[:, 0].nanmean(0)
-        points = [
-            curve - offsets,
-            curve + offsets,
-            curve * DECADES[:, None],
-            x.nan_to_num()[None],
-        ]
+        curve, offsets = self.curve, self._offsets
+        x = self.likelihood.x[:, 0].nanmean(0).nan_to_num()
+        points = [curve - offsets, curve + offsets, curve * DECADES[:, None], x[None]]
         grid = torch.cat(points).sort(0).values
         for _ in range(NUM_ZOOMS):
             values = self.likelihood.log_terms(grid, u, mend=False)
             is_best = values >= values.amax(0) - 1e-10
-            place = (grid - x.nan_to_num()).abs().where(is_best, torch.inf).argmin(0, keepdim=True)
+            place = (grid - x).abs().where(is_best, torch.inf).argmin(0, keepdim=True)
             best, highest = grid.gather(0, place), values.gather(0, place)
             low = grid.where(grid < best, grid[:1]).amax(0)
             high = grid.where(grid > best, grid[-1:]).amin(0)
@@ -127,6 +123,9 @@ class DevianceResiduals:
         falls = here - ahead
         signs = falls.where(falls.isfinite() & (falls != 0), distances).sign()
         residuals = signs * (2 * (highest - here)).clamp(1e-300).sqrt()
+        # A function that rounds the output, as for a binomial's size, gets its slope back.
+        is_step = (falls == 0) & (here < highest) & (width > 0.5)
+        residuals = residuals + is_step * (outputs - outputs.round()) / width.clamp(0.5)
         return residuals.where(residuals.isfinite() & ~is_box, distances)
 
     @cached_property

@@ -39,7 +39,8 @@ class Custom(PicklesByName):
         except TypeError as error:
             raise TypeError(
                 f"Custom's function does not suit the priors {list(priors)}: {error}. It takes "
-                "the output, and then one argument for each prior, by its name."
+                "the output, and then one argument for each prior, by its name, and returns a "
+                "torch distribution. It gets neither the data nor the simulator's parameters."
             ) from None
         self.function = function
         self.parameters = {name: Parameter.of(name, prior) for name, prior in priors.items()}

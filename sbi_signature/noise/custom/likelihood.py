@@ -83,12 +83,16 @@ class CustomLikelihood:
             slopes = torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
         return values.detach(), slopes[0].nan_to_num(0, 0, 0), slopes[1].nan_to_num(0, 0, 0)
 
-    def quantile_scores(self, outputs: Tensor) -> Tensor:
-        """`(V,)` randomised quantile residuals of outputs `(V,)`, from simulated values."""
-        u, x = self.peaks(outputs[None]).mode, self.x[:, 0]
-        draws = self.density.sample(
+    def replicates(self, outputs: Tensor) -> Tensor:
+        """`(S, V)` measurements of outputs `(V,)`, with the parameters at their mode."""
+        u = self.peaks(outputs[None]).mode
+        return self.density.sample(
             outputs.expand(NUM_REPLICATES, -1), u.expand(NUM_REPLICATES, -1), seed=0
         )
+
+    def quantile_scores(self, outputs: Tensor) -> Tensor:
+        """`(V,)` randomised quantile residuals of outputs `(V,)`, from simulated values."""
+        draws, x = self.replicates(outputs), self.x[:, 0]
         above, equal = (draws > x[:, None]).sum(1), (draws == x[:, None]).sum(1)
         spread = torch.from_numpy(np.random.default_rng(0).uniform(0.01, 0.99, x.shape))
         scores = torch.special.ndtri((above + spread * (equal + 1)) / (NUM_REPLICATES + 1))

@@ -10,9 +10,11 @@ from torch import Tensor
 from sbi_signature.noise.custom.density import CustomError, Density
 from sbi_signature.noise.custom.form import Custom
 from sbi_signature.parameters.support import support_of
+from sbi_signature.runtime.saving import parts_of_kind
 from sbi_signature.runtime.seeding import seeded
 
 MAX_MIXED_VALUES = 3000  # Their Fisher information is a dense matrix.
+MAX_INVALID_SHARE = 0.01  # Of a parameter's prior, on either side.
 SPREADS = (0.0, -1.5, 1.5)  # In the sd of the parameters' priors.
 
 
@@ -126,6 +128,28 @@ def check_values(density: Density, x: Tensor, rows: np.ndarray) -> None:
             )
 
 
+def check_priors(density: Density, values: Tensor) -> None:
+    """Refuse a prior that reaches values under which no output has a valid distribution."""
+    for place, (name, parameter) in enumerate(density.parameters.items()):
+        for level in (MAX_INVALID_SHARE, 1 - MAX_INVALID_SHARE):
+            u = values.new_zeros(1, len(density.names))
+            u[0, place] = parameter.draws.quantile(level)
+            if not any(_is_valid(density, one, u) for one in _candidates(values)):
+                raise CustomError(
+                    f"{density.label} gives no valid distribution for {name} = "
+                    f"{float(density.values(u)[name]):.3g}, which its prior allows. Give a "
+                    "scale a prior of positive values, such as scipy.stats.halfnorm, and a "
+                    "chance one between 0 and 1."
+                )
+
+
+def _is_valid(density: Density, outputs: Tensor, u: Tensor) -> bool:
+    try:
+        return bool(density.sample(outputs[None], u, seed=0).isfinite().all())
+    except CustomError:
+        return False
+
+
 def _possible(density: Density, x: Tensor, candidates: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Whether any candidate can give each term, and the bounds of the support under each."""
     found, bounds = [], []
@@ -150,9 +174,7 @@ def _bounds(support: Any) -> Tensor:
 
 def attach(density: Density, noise: Any) -> None:
     """Give a density that was read from a file its `Custom`, which is among `noise`."""
-    given = noise.values() if isinstance(noise, dict) else noise
-    given = given if isinstance(noise, dict | list | tuple) else [noise]
-    if not (customs := [one for one in given if isinstance(one, Custom)]):
+    if not (customs := parts_of_kind(noise, Custom)):
         raise CustomError(
             f"{density.label} is needed again, since a file holds no code. Pass the noise that "
             "this fit was made with: load(path, noise=...)."
