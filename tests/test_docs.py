@@ -12,6 +12,7 @@ from sbi_signature.__main__ import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+RECIPES = "priors.md"  # tests/parameters/test_recipes.py runs it.
 BLOCKS = {
     name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
     for name, path in PAGES.items()
@@ -19,7 +20,7 @@ BLOCKS = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [name for name in PAGES if BLOCKS[name]])
+@pytest.mark.parametrize("page", [name for name in PAGES if BLOCKS[name] and name != RECIPES])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
