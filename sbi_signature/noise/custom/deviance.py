@@ -21,6 +21,7 @@ NUM_ZOOMS, ZOOM = 8, torch.linspace(0, 1, 13, dtype=torch.float64)[:, None]
 NUDGE = 1e-3  # In the sd of an output or a parameter, for finite differences.
 MAX_RESCALING = 0.1  # Of a parameter's information, if it is to count as only a shift.
 NUM_STEPS = 3
+FAR_TAIL = 2.5  # A normal score beyond which too few simulated values lie.
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,12 @@ class DevianceResiduals:
         return self._shrunk(errors - slopes @ self._mode[moving])
 
     def normal_scores(self, outputs: Tensor) -> Tensor:
-        """Simulated values end at about 3, and beyond them the deviance takes over."""
-        scores = self.likelihood.quantile_scores(outputs)
-        residuals = self.residuals(outputs)
-        return residuals.where((scores.abs() > 2.5) & (residuals.abs() > scores.abs()), scores)
+        """From simulated values, and in the far tails from Barndorff-Nielsen's r*."""
+        scores, r = self.likelihood.quantile_scores(outputs), self.residuals(outputs)
+        nudged = torch.stack([outputs, outputs + NUDGE * self._half_width[0]])
+        slopes = self._deviance(nudged, self._mode).diff(dim=0)[0].abs() / NUDGE
+        far = r.abs() + slopes.log().nan_to_num(0, 0, 0).clamp(max=0) / r.abs()
+        return (r.sign() * far).where((scores.abs() > FAR_TAIL) & (far > scores.abs()), scores)
 
     @cached_property
     def _peak(self) -> tuple[Tensor, Tensor]:
