@@ -13,6 +13,8 @@ from torch import distributions as D
 import sbi_signature
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.noise import Custom, Normal, Poisson
+from sbi_signature.noise.blocks import Measurements
+from sbi_signature.noise.custom.block import CustomBlock
 from sbi_signature.noise.custom.likelihood import CustomLikelihood
 from sbi_signature.noise.custom.probing import probed
 
@@ -194,6 +196,20 @@ def test_the_quadrature_gives_a_normal_integral_in_three_dimensions():
     covariance = 0.01 * np.eye(20) + 4 * (design @ design.T).numpy()
     expected = stats.multivariate_normal.logpdf(X_O - outputs, cov=covariance)
     np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+def test_an_emulators_error_adds_to_the_covariance_even_where_it_mimics_the_offset():
+    x, mean = torch.tensor(X_O + 1.5)[None], torch.tensor(CLEAN).expand(50, -1)
+    errors = rng().normal(size=(50, 2)) @ np.c_[np.ones(20), TIME / 3].T
+    outputs, heights = mean + torch.tensor(errors), torch.ones(50).double()
+    block = CustomBlock(torch.arange(20), probed(OFFSET, x, "x_o"), x)
+    data = Measurements(x, torch.zeros(1).long())
+    found = block.blurred(outputs, mean, heights).log_likelihood_of_trials(
+        data, outputs, heights
+    )
+    covariance = 0.01 * np.eye(20) + 4 + errors.T @ errors / 50
+    expected = stats.multivariate_normal.logpdf((x - outputs).numpy(), cov=covariance)
+    np.testing.assert_allclose(found, expected, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class CustomLikelihood:
         """`(R,)`, for outputs `(R, V)`."""
         peak, penalty = self.peaks(outputs), torch.zeros_like(height)
         if blur is not None:
-            outputs, penalty = self._without_error(outputs, height[:, None], blur, peak.mode)
+            outputs, peak, penalty = self._without_error(outputs, height[:, None], blur, peak)
         return log_integrals(self._log_joint(outputs), peak) - penalty
 
     @torch.no_grad()
@@ -113,14 +113,18 @@ class CustomLikelihood:
         return f
 
     def _without_error(
-        self, outputs: Tensor, height: Tensor, blur: Blur, u: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The likeliest true outputs, and what it costs to assume them."""
+        self, outputs: Tensor, height: Tensor, blur: Blur, peak: Peak
+    ) -> tuple[Tensor, Peak, Tensor]:
+        """The likeliest true outputs, the peak there, and what it costs to assume them."""
         spectrum, sd = 1 + height * blur.variances, height.sqrt()
         with torch.no_grad():
-            before, slopes, _ = self.score(outputs, u)
+            before, slopes, _ = self.score(outputs, peak.mode)
             a = sd * (slopes @ blur.axes) / spectrum
-            after = self.density.log_terms(self.x, outputs + sd * a @ blur.axes.T, u).sum(1)
+            f = self._log_joint(outputs + sd * a @ blur.axes.T)
+            moved = find_peaks(f, peak)
+            after = f(torch.arange(len(a)), moved.mode[:, None])[:, 0] - a.square().sum(1) / 2
             # Far from the data the information is another, and the step may overshoot.
-            a = a.where((after - a.square().sum(1) / 2 > before)[:, None], 0)
-        return outputs + sd * a @ blur.axes.T, (a.square() + spectrum.log()).sum(1) / 2
+            is_better = (after > before + self.density.log_prior(peak.mode))[:, None]
+            a, mode = a.where(is_better, 0), moved.mode.where(is_better, peak.mode)
+            peak = Peak(mode, moved.root.where(is_better[..., None], peak.root))
+        return outputs + sd * a @ blur.axes.T, peak, (a.square() + spectrum.log()).sum(1) / 2
