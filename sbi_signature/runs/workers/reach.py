@@ -15,6 +15,7 @@ ATOMS = {int, float, complex, bool, str, bytes, type(None), np.float64, np.int64
 # Their code holds no generator but the global ones, and is far too large to walk.
 LIBRARIES = {"numpy", "scipy", "torch", "pandas", "polars", "xarray", "sklearn", "numba", "sbi"}
 LIBRARIES |= {"matplotlib", "joblib", "dask", "distributed", "jax", "IPython", "ipykernel"}
+LIBRARIES |= {"_pytest"}  # In a test module, every assert statement names it.
 # The standard library's objects are passed over, since a logger leads everywhere, but these.
 HOLDERS = {"builtins", "types", "collections", "functools", "itertools", "argparse"}
 
