@@ -41,7 +41,9 @@ def unknown_sizes(
 def _named(factors: Tensor, name: str) -> np.ndarray:
     """One size, in the terms of its form."""
     absolute, relative = factors.T.numpy()
-    return {"relative": relative, "dispersion": relative**-2}.get(name, absolute)
+    if name == "dispersion":
+        return relative**-2
+    return relative if name == "relative" else absolute
 
 
 def pushed_bounds(

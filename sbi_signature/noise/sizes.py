@@ -133,8 +133,8 @@ def size_grid(
     logs = np.linspace(low, high, count)
     if broad.far is not None:
         far, far_step = np.log(broad.far), max(logs[1] - logs[0], FAR_STEP)
-        below = np.arange(low - far_step, far, -far_step) if broad.far < broad.low else []
-        above = np.arange(high + far_step, far, far_step) if broad.far > broad.high else []
+        below = np.arange(low - far_step, far if broad.far < broad.low else low, -far_step)
+        above = np.arange(high + far_step, far if broad.far > broad.high else high, far_step)
         logs = np.sort(np.concatenate([below, logs, above]))
     log_masses = torch.from_numpy(np.gradient(logs)).log()
     if size is not None:

@@ -216,8 +216,9 @@ def _refuse_numbers(prior: Any, subject: str) -> None:
         prior = np.asarray(prior).tolist()
     if not isinstance(prior, list | tuple | range) or len(prior) < 2:
         return
-    are_rows = all(isinstance(one, list | tuple | np.ndarray) and len(one) for one in prior)
-    if not all(isinstance(one[0] if are_rows else one, numbers.Real) for one in prior):
+    items: Sequence[Any] = prior
+    are_rows = all(isinstance(one, list | tuple | np.ndarray) and len(one) for one in items)
+    if not all(isinstance(one[0] if are_rows else one, numbers.Real) for one in items):
         return
     if len(prior) > MAX_LISTED and not isinstance(prior, range):
         raise _ParameterError(DRAWS.format(subject, len(prior)))

@@ -57,7 +57,8 @@ class ScipyPrior(Wrapper):
     held = "frozen"
 
     def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen = _Kde(frozen) if isinstance(frozen, gaussian_kde) else frozen
+        frozen = _Kde(frozen) if isinstance(frozen, gaussian_kde) else frozen
+        self.frozen: Any = frozen
         size = np.size(
             frozen.rvs(random_state=0) if hasattr(frozen, "rvs") else frozen.sample(rng=0)
         )

@@ -70,10 +70,10 @@ class CustomLikelihood:
     def log_terms(self, outputs: Tensor, u: Tensor, mend: bool = True) -> Tensor:
         """As `Density.log_terms`, for outputs `(..., V)` and u `(..., K)` that broadcast."""
         shape = torch.broadcast_shapes(outputs.shape[:-1], u.shape[:-1])
-        rows = (
+        outputs, u = (
             one.expand(*shape, -1).reshape(shape.numel(), one.shape[-1]) for one in (outputs, u)
         )
-        return self.density.log_terms(self.x, *rows, mend=mend).reshape(*shape, -1)
+        return self.density.log_terms(self.x, outputs, u, mend).reshape(*shape, -1)
 
     def score(self, outputs: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log density `(R,)`, and its gradients in the outputs and in u."""

@@ -152,7 +152,7 @@ def _is_valid(density: Density, outputs: Tensor, u: Tensor) -> bool:
 
 def _possible(density: Density, x: Tensor, candidates: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Whether any candidate can give each term, and the bounds of the support under each."""
-    found, bounds = [], []
+    found, bounds = list[Tensor](), []
     u = torch.tensor(SPREADS, dtype=torch.float64)[:, None].expand(-1, len(density.names))
     for outputs in candidates:
         rows = outputs.expand(len(u), -1)
