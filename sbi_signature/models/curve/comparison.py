@@ -25,6 +25,7 @@ from sbi_signature.noise.local import LocalNoise
 from sbi_signature.noise.model import Noise
 from sbi_signature.parameters.maps import NormalScores
 
+MIN_MEMORY = 0.5  # Of residuals that are taken to be independent. Less misleads little.
 MAX_JUDGED_VALUES = 100_000  # Of the nearest runs, among which the exact noise picks the best.
 
 
@@ -136,10 +137,15 @@ class Comparison:
     def is_plausible(self, row: int) -> bool:
         """Whether a run's residuals look like noise: not too large, and with no trend."""
         residuals, count = self.local.normal_scores(self.outputs[row]), self.num_values
-        squares = residuals.square().sum() + 1e-300
-        memory = residuals[1:] @ residuals[:-1] / squares
-        is_small = squares < count + 3 * (2 * count) ** 0.5 + self.z.shape[1]
-        return bool(is_small and (self.noise.is_known or memory < 3 / count**0.5))
+        is_small = residuals.square().sum() < count + 3 * (2 * count) ** 0.5 + self.z.shape[1]
+        least = max(3 / count**0.5, MIN_MEMORY * self.noise.is_known)
+        return bool(is_small) and not has_trend(residuals.numpy(), least)
+
+    def differs(self, rows: np.ndarray, best: int) -> np.ndarray:
+        """Whether these runs' curves are others than that of a posterior around the best."""
+        gaps = (self.targets[rows] - self.targets[best]).square().sum(1).numpy()
+        scale = max(float(self.misfits(False)[best]) / self.num_values, 1)
+        return gaps > 3 * self.v.shape[1] * scale
 
     @property
     def has_enough_runs(self) -> bool:
@@ -149,6 +155,12 @@ class Comparison:
     @property
     def num_values(self) -> int:
         return len(self.noise.cells)
+
+
+def has_trend(residuals: np.ndarray, least: float) -> bool:
+    """Whether their autocorrelation is over `least`, unless they are small beside the noise."""
+    memory = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
+    return bool(memory > least and residuals.std() > 0.5)
 
 
 def _best_curve(outputs: Tensor, codes: Tensor, noise: Noise) -> Tensor:

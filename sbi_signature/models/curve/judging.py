@@ -13,14 +13,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_signature.models.curve.comparison import Comparison
+from sbi_signature.models.curve.comparison import MIN_MEMORY, Comparison, has_trend
 from sbi_signature.models.curve.neighbourhood import WIDER, Neighbourhood, Targets
 from sbi_signature.models.curve.optima import local_optima
 from sbi_signature.runtime.saving import saved
 
 NUM_DRAWS, NUM_FOLDS = 200, 4
 FALSE_ALARM_RATE = 2e-3
-MIN_MEMORY = 0.5  # Of residuals that are taken to be independent. Less misleads little.
 
 
 @dataclass(frozen=True)
@@ -105,10 +104,8 @@ def _has_rival(near: Neighbourhood) -> bool:
     comparison, best = near.comparison, int(near.rows[0])
     if comparison.is_plausible(best):
         return False
-    rows, misfits = local_optima(comparison)[0], comparison.misfits(False)
-    gaps = (comparison.targets[rows] - comparison.targets[best]).square().sum(1)
-    is_distinct = gaps > 3 * comparison.v.shape[1] * near.overdispersion
-    return bool((is_distinct & (misfits[rows] < 2 * misfits[best])).any())
+    rows, misfits = local_optima(comparison)[0], comparison.misfits(False).numpy()
+    return bool((comparison.differs(rows, best) & (misfits[rows] < 2 * misfits[best])).any())
 
 
 def _misses(comparison: Comparison) -> tuple[tuple[int, np.ndarray], ...]:
@@ -122,11 +119,8 @@ def _misses(comparison: Comparison) -> tuple[tuple[int, np.ndarray], ...]:
     is_too_large = _p_of_size(residuals[is_stated]) < FALSE_ALARM_RATE
     for rows in sorted(groups, key=lambda rows: -np.square(residuals[rows]).mean()):
         own = residuals[rows]
-        memory = own[1:] @ own[:-1] / (own @ own + 1e-300)
-        has_trend = (
-            memory > max(MIN_MEMORY, stats.norm.isf(rate) / len(own) ** 0.5) and own.std() > 0.5
-        )
-        if has_trend or _p_of_size(own) < rate or (is_too_large and not found):
+        least = max(MIN_MEMORY, stats.norm.isf(rate) / len(own) ** 0.5)
+        if has_trend(own, least) or _p_of_size(own) < rate or (is_too_large and not found):
             worst = np.abs(own) >= min(np.sort(np.abs(own))[-3:][0], 3)
             found.append((int(channels[rows][0]), noise.grid[steps[rows][worst]]))
     return tuple(found)

@@ -27,6 +27,8 @@ from sbi_signature.models.curve.twins import NEGLIGIBLE
 from sbi_signature.samplers.least_squares import minimise_squares
 
 MAX_RUNS = 500  # Or 20 for each parameter. The cost of a fit is their cube.
+CLEARLY_FAR = 4.0  # A squared distance, where near runs lie within 1.
+MAX_MISTAKEN = 0.1  # Of the runs that a fit puts near, the share that may be clearly far.
 PRIOR_TAIL = 3.0  # Beyond it the pull of the prior fades, as its own tails may.
 WIDER = 1.5  # The temperature of draws that are to cover the posterior.
 STEP = 1e-5  # Of finite differences.
@@ -60,15 +62,32 @@ class Neighbourhood:
     def around(
         cls, comparison: Comparison, centre: int, is_local: bool = False
     ) -> "Neighbourhood":
-        """Runs are near by their outputs, and if `is_local` also by their theta."""
+        """Runs are near by their outputs, and if `is_local` also by their theta.
+
+        Far runs count for little, so a fit could ignore them and predict a good curve where a
+        run has shown a bad one. If it often does, such runs count as near in a second fit.
+        """
         targets, z = comparison.targets.numpy(), comparison.z.numpy()
         size = z.shape[1]
-        distances = _relative_distances(targets, centre, size + 2, 4 * size)
-        if is_local:
-            distances = np.maximum(distances, _relative_distances(z, centre, size + 2, 1e-12))
-        rows = np.lexsort((np.arange(len(z)) != centre, distances))[: max(MAX_RUNS, 20 * size)]
+        distances, unit = _relative_distances(targets, centre, size + 2, 4 * size)
+        by_theta = is_local * _relative_distances(z, centre, size + 2, 1e-12)[0]
+        distances = np.maximum(distances, by_theta)
         count = min((8 if is_local else 20) * (size + 2), max(200, 8 * size))
-        kriging = Kriging.fit(z[rows], targets[rows], distances[rows], count)
+        near = cls._by_distance(comparison, centre, distances, count)
+        changes = (scores := near.kriging(z)[0]) - scores[centre]
+        predicted = np.maximum(np.square(changes).sum(1) / unit, by_theta)
+        if np.mean(distances[predicted <= 1] > CLEARLY_FAR) <= MAX_MISTAKEN:
+            return near
+        return cls._by_distance(comparison, centre, np.minimum(distances, predicted), count)
+
+    @classmethod
+    def _by_distance(
+        cls, comparison: Comparison, centre: int, distances: np.ndarray, num_searched: int
+    ) -> "Neighbourhood":
+        targets, z = comparison.targets.numpy(), comparison.z.numpy()
+        size = z.shape[1]
+        rows = np.lexsort((np.arange(len(z)) != centre, distances))[: max(MAX_RUNS, 20 * size)]
+        kriging = Kriging.fit(z[rows], targets[rows], distances[rows], num_searched)
         num_near = max(int((distances[rows] <= 1).sum()), size + 2)
         return cls(comparison, torch.from_numpy(rows), kriging, num_near)
 
@@ -219,7 +238,10 @@ class Neighbourhood:
         return self.comparison.v.numpy()[rng.choice(len(chances), count, p=chances)]
 
 
-def _relative_distances(points: np.ndarray, centre: int, rank: int, least: float) -> np.ndarray:
-    """Squared, in units of the distance of that rank, or of `least` if that is more."""
+def _relative_distances(
+    points: np.ndarray, centre: int, rank: int, least: float
+) -> tuple[np.ndarray, float]:
+    """Squared, in units of the distance of that rank, or of `least` if that is more. And that unit."""
     squares = np.square(points - points[centre]).sum(1)
-    return squares / max(np.sort(squares)[min(rank, len(squares) - 1)], least)
+    unit = max(np.sort(squares)[min(rank, len(squares) - 1)], least)
+    return squares / unit, unit

@@ -54,10 +54,12 @@ def plausible_noise(draws: RoughDraws) -> Noise:
 def _height(draws: RoughDraws) -> FixedHeight:
     """The emulator is trusted wherever most draws lie, or its error is within the noise."""
     near = draws.near
-    per_unit, scale = near.error * near.fitted.emulator.unit, near.overdispersion
-    usual, high = np.quantile(draws.errors, [0.5, 0.9])
-    reach = max(high, scale) / per_unit
-    return FixedHeight(usual / per_unit, reach, scale / reach / 2)
+    per_unit = near.error * near.fitted.emulator.unit
+    usual, high = np.quantile(draws.errors, [0.5, 0.75])
+    # A squared error E lowers the expected log likelihood by E / 2.
+    return FixedHeight(
+        usual / per_unit, max(high, near.overdispersion) / per_unit, per_unit / 2
+    )
 
 
 def _blurred(noise: Noise, near: Neighbourhood) -> Noise:

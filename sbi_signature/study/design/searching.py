@@ -157,7 +157,8 @@ def _restart(
 ) -> np.ndarray:
     """A descent from another run, with the chance 1 / rank². One under way is favoured."""
     rows, tries = local_optima(comparison)
-    rows = rows[(rows != best) & (tries < max(round_size, 2 * comparison.v.shape[1]))]
+    rows = rows[tries < max(round_size, 2 * comparison.v.shape[1])]
+    rows = rows if best is None else rows[comparison.differs(rows, best)]
     if not len(rows):
         return comparison.v.numpy()[:0]
     is_recent = rows >= len(comparison.v) - PATIENCE * round_size
