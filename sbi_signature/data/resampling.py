@@ -93,12 +93,17 @@ def _interpolate(
         return straight, float(np.ptp(values)) / 4, False
     kept = np.unique(np.r_[np.arange(0, len(times), 2), len(times) - 1])
     left_out = np.setdiff1d(np.arange(len(times)), kept)
-    by_lines = _rms(np.interp(times[left_out], times[kept], values[kept]) - values[left_out])
-    by_spline = _rms(CubicSpline(times[kept], values[kept])(times[left_out]) - values[left_out])
-    if len(times) > 6 and by_spline > 0.7 * by_lines:
-        return straight, by_lines, bool(by_lines > 1e-6 * np.ptp(values))
+    by_lines = np.interp(times[left_out], times[kept], values[kept]) - values[left_out]
+    by_spline = CubicSpline(times[kept], values[kept])(times[left_out]) - values[left_out]
+
+    def where_wanted(errors: np.ndarray) -> float:
+        """A jump or a sharp bend matters only to the values near it."""
+        return _rms(np.interp(wanted, times[left_out], np.abs(errors)))
+
+    if len(times) > 6 and _rms(by_spline) > 0.7 * _rms(by_lines):
+        return straight, where_wanted(by_lines), bool(_rms(by_lines) > 1e-6 * np.ptp(values))
     # At half the spacing a spline's error is up to 16 times smaller.
-    return CubicSpline(times, values)(wanted), by_spline / 6, False
+    return CubicSpline(times, values)(wanted), where_wanted(by_spline) / 6, False
 
 
 def _rms(errors: np.ndarray) -> float:

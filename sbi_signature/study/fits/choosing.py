@@ -7,6 +7,7 @@ from torch import Tensor
 from sbi_signature.models.curve.twins import NEGLIGIBLE, Twins, find_twins, wanted_twin
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import all_identical
+from sbi_signature.study.checks.coarseness import refuse_coarse_runs
 from sbi_signature.study.fits.deterministic import MIN_LOCAL_RUNS, DeterministicFit
 from sbi_signature.study.fits.fit import Fit
 from sbi_signature.study.fits.setting import Setting
@@ -38,6 +39,8 @@ def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
         is_small = _is_negligible(pair, setting)
         is_deterministic = pair.is_smooth or (is_small and (is_planning or _is_predicted(fit)))
         is_deterministic |= pair.may_be_smooth and (is_planning or fit.near.is_accurate)
+    if is_deterministic and (pair is not None or not is_planning):
+        refuse_coarse_runs(setting)
     replicate = wanted_twin(setting.comparison) if is_planning and pair is None else None
     return Choice(fit if is_deterministic else StochasticFit(setting), replicate)
 
