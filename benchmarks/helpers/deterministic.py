@@ -99,6 +99,35 @@ def _mixing(size: int) -> Deterministic:
     )
 
 
+def _flow(size: int) -> Deterministic:
+    """Darcy flow through a square, whose log permeability is a sum of `size` cosine waves.
+
+    The head is 0 on the edge. Each of four wells pumps in turn, and 16 others read the head.
+    """
+    side = 6  # Inner nodes along each edge of the grid.
+    orders = sorted(np.ndindex(side, side), key=lambda pair: np.hypot(*pair))[:size]
+    waves = np.cos(np.pi * np.arange(side)[:, None] * np.linspace(0, 1, side + 2))
+    fields = np.array([np.outer(waves[i], waves[j]) / (1 + np.hypot(i, j)) for i, j in orders])
+    nodes = np.pad(np.eye(side**2).reshape(-1, side, side), [(0, 0), (1, 1), (1, 1)])
+    drops = np.hstack([np.diff(nodes, axis=k).reshape(side**2, -1) for k in (1, 2)])
+    faces = np.hstack(
+        [
+            (fields[:, 1:] + fields[:, :-1]).reshape(size, -1) / 2,
+            (fields[:, :, 1:] + fields[:, :, :-1]).reshape(size, -1) / 2,
+        ]
+    )
+    pumps = nodes[:, 1:-1:5, 1:-1:5].reshape(side**2, -1)
+    gauges = nodes[:, 2:-2, 2:-2].reshape(side**2, -1)
+    terms = np.einsum("if,jf->fij", drops, drops).reshape(len(drops.T), -1)
+
+    def outputs(theta: np.ndarray) -> np.ndarray:
+        stiffness = (np.exp(theta @ faces) @ terms).reshape(-1, side**2, side**2)
+        return (gauges.T @ np.linalg.solve(stiffness, pumps[None])).reshape(len(theta), -1)
+
+    truth = np.random.default_rng(size).uniform(-1.5, 1.5, size)
+    return Deterministic(outputs, np.full(size, -2.0), np.full(size, 2.0), truth, 0.002)
+
+
 DETERMINISTIC = {
     "wide": Deterministic(
         _chain, np.full(4, -4.0), np.full(4, 4.0), np.array([1, 0.4, 1.1, 0.3]), 0.1
@@ -119,6 +148,7 @@ DETERMINISTIC = {
     ),
     "thirty": _mixing(30),
     "fifty": _mixing(50),
+    "flow": _flow(30),
 }
 
 
