@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.cluster.hierarchy import cut_tree, ward
+from scipy.cluster.hierarchy import fcluster, ward
 from scipy.special import logsumexp
 
 from sbi_signature.runtime import linalg
@@ -104,7 +104,8 @@ class CurvedMixture:
     def fit(cls, points: np.ndarray, size: float) -> "CurvedMixture":
         """Ward's clustering splits the points, for as long as that pays."""
         best, tree = cls._of_clusters([points], size), ward(points)
-        for labels in cut_tree(tree, [2, 4, 8]).T:
+        for count in (2, 4, 8):
+            labels = fcluster(tree, count, "maxclust")
             clusters = [points[labels == label] for label in np.unique(labels)]
             if (split := cls._of_clusters(clusters, size)).merit <= best.merit:
                 break

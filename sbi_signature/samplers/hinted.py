@@ -23,22 +23,22 @@ from sbi_signature.samplers.weights import (
     tempered,
 )
 
-NUM_FITTED = 1000  # Points for each proposal, and draws from the prior.
+NUM_FITTED, NUM_PRIOR_DRAWS = 1000, 300  # The former are the points for each proposal.
 FIRST_STAGE, GROWTH, MAX_STAGES = 2500, 1.4, 8
 
 
 def hinted_pool(potential: Potential, prior: Distribution, hints: Tensor, wanted: int) -> Pool:
     """It grows until its effective size is `wanted`, or for `MAX_STAGES` at most."""
-    theta = draws = prior.sample((NUM_FITTED,))
+    theta = draws = prior.sample((NUM_PRIOR_DRAWS,))
     transforms = scales_for(prior, torch.cat([draws, hints]))
     densities: list[tuple[Callable[[Tensor], Tensor], int]] = [
         (lambda at: finite_log_prob(prior, at).double(), len(draws))
     ]
     log_target, log_pooled = evaluate(potential, theta), _log_pooled(densities, theta)
-    guides, size = hints, float(len(hints))
+    guides, size, needed = hints, float(len(hints)), math.inf
     for stage in range(MAX_STAGES):
         proposal = Proposal.fit(transforms, draws, guides, size)
-        count = FIRST_STAGE * GROWTH**stage
+        count = min(FIRST_STAGE * GROWTH**stage, needed)
         densities.append((proposal.log_prob, int(count)))
         new = proposal.sample(int(count))
         new = new[finite_log_prob(prior, new).isfinite()]
@@ -49,8 +49,10 @@ def hinted_pool(potential: Potential, prior: Distribution, hints: Tensor, wanted
             theta = torch.cat([theta, new])
         log_weights = finite_or_impossible(log_target - log_pooled)
         usable = log_weights.isfinite()
-        if effective_size(log_weights) >= wanted or not usable.any():
+        if not usable.any() or (reached := effective_size(log_weights)) >= wanted:
             break
+        # At the rate so far, with a margin so that one more stage is enough.
+        needed = (len(theta) - len(draws)) * (1.1 * wanted / reached - 1) + 1
         least = min(NUM_FITTED / 5 + 20 * theta.shape[1], int(usable.sum()) / 2)
         weights = tempered(log_weights[usable], least)
         guides = theta[usable][resample(weights.log(), max(NUM_FITTED, 40 * theta.shape[1]))]

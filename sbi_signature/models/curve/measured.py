@@ -7,7 +7,7 @@ any noise of the simulator's. `noise/laws.py` adds it to the noise. Its height h
 function of z, or for a deterministic simulator is fixed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from sbi_signature.noise.model import Noise
 from sbi_signature.runtime.saving import saved
 
 GAP = -1e300  # Stands for NaN in a code, which must be finite.
+VALUES_PER_CHUNK = 380_000  # Keeps the outputs of a long series in the cache.
 
 
 def error_features(basis: SmoothBasis, z: Tensor, uncertainty: Tensor) -> Tensor:
@@ -86,18 +87,29 @@ class MeasuredCurve:
         return self.noise.encode(series).nan_to_num(GAP)
 
     def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
-        mean, height, penalty = self.outputs(z)
         codes = codes.masked_fill(codes == GAP, torch.nan)
-        return self.noise.log_likelihood(codes, mean, height) - penalty
+        terms = [
+            self.noise.log_likelihood(codes, mean, height) - penalty
+            for mean, height, penalty in self._outputs_in_chunks(z)
+        ]
+        return torch.cat(terms, 1)
 
     def log_likelihood_of_trials(self, z: Tensor, codes: Tensor) -> Tensor:
         """`(n, m)`, which adds up to the joint likelihood of the n trials."""
         if not self.shares_sizes or self.noise.is_known:
             return self.log_likelihood(z, codes)
-        mean, height, penalty = self.outputs(z)
         codes = codes.masked_fill(codes == GAP, torch.nan)
-        total = self.noise.log_likelihood_of_trials(codes, mean[0], height[0])
-        return (total / len(codes) - penalty).expand(len(codes), -1)
+        terms = [
+            self.noise.log_likelihood_of_trials(codes, mean[0], height[0]) / len(codes)
+            - penalty
+            for mean, height, penalty in self._outputs_in_chunks(z)
+        ]
+        return torch.cat(terms, 1).expand(len(codes), -1)
+
+    def _outputs_in_chunks(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Of z `(n, m, P)`, along m."""
+        size = max(VALUES_PER_CHUNK // len(self.emulator.offset), 1)
+        return map(self.outputs, z.split(size, 1))
 
     def draw_noise(self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator) -> list[Choice]:
         """Each block's unknowns at each z `(m, P)`, from their posterior."""
@@ -107,5 +119,6 @@ class MeasuredCurve:
     def noise_of(
         self, x_o: SeriesBatch, z: Tensor, rng: np.random.Generator
     ) -> dict[int, ChannelNoise]:
-        choices = self.draw_noise(x_o, z, rng)
-        return by_channel(self.noise, self.outputs(z)[0], choices, x_o.times[0], rng)
+        mean, height, _ = self.outputs(z)
+        choices = self.noise.draw_posterior(self.noise.encode(x_o), mean, height, rng)
+        return by_channel(self.noise, mean, choices, x_o.times[0], rng)

@@ -241,7 +241,7 @@ class Neighbourhood:
 def _relative_distances(
     points: np.ndarray, centre: int, rank: int, least: float
 ) -> tuple[np.ndarray, float]:
-    """Squared, in units of the distance of that rank, or of `least` if that is more. And that unit."""
+    """Squared, and their unit: the one of that rank, or `least` if that is more."""
     squares = np.square(points - points[centre]).sum(1)
     unit = max(np.sort(squares)[min(rank, len(squares) - 1)], least)
     return squares / unit, unit

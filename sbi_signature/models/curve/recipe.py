@@ -23,6 +23,7 @@ from sbi_signature.runtime.progress import Progress
 
 PART = Part("curve", "an emulator of the output, under the exact noise", 1.0)
 NUM_NOISE_DRAWS = 24  # Rough ones from the posterior, which settle the form of the noise.
+MAX_SCORED_VALUES = 100_000  # Of the series whose loss is reported.
 MIN_ERROR_RUNS = 30  # For the covariance of the emulator's errors.
 
 
@@ -125,8 +126,10 @@ class DeterministicRecipe:
             marginal,
         )
         few = data[rng.permutation(len(data.theta))[:100]]
+        count = int(np.clip(MAX_SCORED_VALUES // comparison.num_values, 1, 32))
         logits = model.log_likelihood(
-            comparison.scores(torch.from_numpy(few.theta))[None], model.encode(few.series[:32])
+            comparison.scores(torch.from_numpy(few.theta))[None],
+            model.encode(few.series[:count]),
         )
         # Its runs are fitted all but exactly, held out or not.
         loss = float((logits.logsumexp(1) - logits.diagonal()).mean() - np.log(len(few.theta)))

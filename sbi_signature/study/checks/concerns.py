@@ -46,6 +46,8 @@ def _pushed(fit: Fit, samples: Tensor) -> list[tuple[str, str, float]]:
     names = label_parameters(fit.setting.store.parameter_names, samples.shape[1])
     bounds = pushed_bounds(fit.setting.required_prior, samples)
     found = [(names[p], side, bound) for p, side, bound in bounds]
+    if not fit.has_unknown_noise:
+        return found
     for c, noise in fit.noise_of(samples[:NUM_NOISE_DRAWS]).items():
         for name, prior in noise.priors.items():
             bounds = pushed_bounds(prior, torch.from_numpy(noise.sizes[name]).float()[:, None])

@@ -190,6 +190,10 @@ class Fit(ABC):
             return None
         return noise, self._given_runs(noise, theta, rng)[1]
 
+    @property
+    def has_unknown_noise(self) -> bool:
+        return self._stated_noise is not None and not self._stated_noise.is_known
+
     @cached_property
     def _stated_noise(self) -> Noise | None:
         """What was drawn into the runs."""
