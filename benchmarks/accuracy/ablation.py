@@ -53,11 +53,6 @@ def without_likelihood(name: str) -> dict:
     return {"likelihoods": tuple(kind for kind in KINDS if kind.name != name)}
 
 
-def with_likelihood(name: str, **options) -> dict:
-    kinds = (k._replace(fit=partial(k.fit, **options)) if k.name == name else k for k in KINDS)
-    return {"likelihoods": tuple(kinds)}
-
-
 def locate_without_columns(inputs: Inputs, *args):
     return fit_locator(replace(inputs, columns=0 * inputs.columns), *args)
 
@@ -78,8 +73,6 @@ INGREDIENTS = {
         "fit_locator": partial(fit_locator, regress=partial(regress, cross_fit=False))
     },
     **{f"{kind.name} likelihood": without_likelihood(kind.name) for kind in KINDS},
-    "bends": with_likelihood("dynamics", may_bend=False),
-    "overdispersion": with_likelihood("counts", may_overdisperse=False),
     "atoms": {"with_atoms": lambda model, *_: model},
     "forward": without_refinement(blend_forward_model),
     "all-pairs": without_refinement(correct_on_all_pairs),
@@ -100,12 +93,7 @@ PLACES = {
     "weighting": [("default", "threshold")],
     "cross-fitting": [("default", "predator_prey"), ("default", "order_book")],
     "curve likelihood": [("default", "mirrored")],
-    "dynamics likelihood": [("default", "forced_var")],
-    "spectrum likelihood": [("default", "ma2")],
-    "counts likelihood": [("default", "cases"), ("default", "spikes")],
-    "steps likelihood": [("default", "spiking_neuron"), ("default", "predator_prey")],
-    "bends": [("default", "bistable"), ("default", "predator_prey")],
-    "overdispersion": [("default", "cases")],
+    "autoregression likelihood": [("default", "forced_var"), ("default", "predator_prey")],
     "atoms": [("default", "threshold")],
     "forward": [("k2", task) for task in ("ou", "gse", "mirrored")]
     + [("ratio", task) for task in ("ou", "ma2", "mirrored", "gse")],

@@ -13,7 +13,10 @@ from sbi_signature.legacy.tables import table_of
 from sbi_signature.runtime.saving import tags
 
 # The modules that register what they open, as they are imported.
-OPENERS = ("emulator", "heights", "noisy_curve", "results", "studies", "tables")
+OPENERS = (
+    *("counts", "dynamics", "emulator", "heights", "noisy_curve"),
+    *("results", "spectrum", "steps", "studies", "tables"),
+)
 # The old top of the package, each with the modules in it that a pickle can name.
 MOVED = {
     "baselines": "",

@@ -1,8 +1,8 @@
-"""The likelihoods that the default fit tries. Nothing outside this folder names one."""
+"""The likelihoods that the default fit tries."""
 
-from sbi_signature.models.autoregressive import counts, dynamics, spectrum
-from sbi_signature.models.autoregressive.steps import likelihood as steps
+from sbi_signature.models.autoregressive import fitting as autoregression
 from sbi_signature.models.curve import likelihood as curve
 
-KINDS = (curve.KIND, dynamics.KIND, spectrum.KIND, counts.KIND, steps.KIND)
-STEPWISE = (dynamics.KIND, spectrum.KIND, steps.KIND)  # The others scatter around a mean curve.
+KINDS = (curve.KIND, autoregression.KIND)
+# With the names that fits of formats 2 and 3 gave such models.
+STEPWISE = (autoregression.KIND.name, "dynamics", "spectrum", "steps")

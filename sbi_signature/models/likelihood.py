@@ -13,7 +13,6 @@ from sbi_signature.models.basis import decorrelation
 from sbi_signature.noise.model import Noise
 
 NUM_FOLDS = 5
-REACH = 6.0  # In the near runs' sd. Far runs within it teach a model, and those beyond do not.
 
 
 @dataclass(frozen=True)
@@ -42,13 +41,9 @@ class Runs:
     def folds(self) -> list[np.ndarray]:
         return self.split(NUM_FOLDS)
 
-    def far_within_reach(self) -> "Runs | None":
-        if (far := self.far) is None:
-            return None
-        offsets = (far.z - self.z.mean(0)) @ decorrelation(self.z)
-        if not len(rows := np.flatnonzero(np.square(offsets).mean(1) < REACH**2)):
-            return None
-        return Runs(far.z[rows], far.series[rows], far.clean[rows], far.groups[rows])
+    def squared_distances(self, z: np.ndarray) -> np.ndarray:
+        """Mahalanobis's, from the centre of these runs."""
+        return np.square((z - self.z.mean(0)) @ decorrelation(self.z)).sum(1)
 
     def split(self, num_folds: int) -> list[np.ndarray]:
         """Masks of the rows that each fold holds out."""
@@ -80,15 +75,11 @@ class Unsuited(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """A likelihood as the default fit knows it. `model` completes "Explained by ...".
-
-    One that `is_costly` is fitted only if the others do not explain the runs.
-    """
+    """A likelihood as the default fit knows it. `model` completes "Explained by ..."."""
 
     name: str
     model: str
     fit: Callable[[Runs], CrossFit | Unsuited]
-    is_costly: bool = False
 
 
 class ChannelNoise(NamedTuple):

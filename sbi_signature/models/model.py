@@ -96,10 +96,10 @@ class Model:
 
     @property
     def hints(self) -> Tensor | None:
-        """Theta in the posterior of a deterministic fit. Earlier releases kept only runs."""
+        """Theta in or around the posterior of the observation that the runs were chosen for."""
         if (verdict := self.caveats.verdict) is not None and verdict.draws is not None:
             return verdict.draws
-        return self.focus.theta if self.caveats.is_deterministic and self.focus else None
+        return self.focus.theta if self.focus else None
 
     def complaint(self, x: np.ndarray) -> str | None:
         """A warning about these trials `(n, T, d)`, if they call for one."""

@@ -9,7 +9,9 @@ from torch.distributions import Distribution
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.grid import choose_grid, on_grid
+from sbi_signature.data.scaling import spread_of
 from sbi_signature.data.theta import Names, label_parameters
+from sbi_signature.models.autoregressive.inputs import MIN_STEPS
 from sbi_signature.models.curve.comparison import Comparison
 from sbi_signature.models.curve.misfit import excess_misfit
 from sbi_signature.models.decisions import Decisions
@@ -23,6 +25,7 @@ from sbi_signature.models.interface import (
 from sbi_signature.models.likelihood import Runs
 from sbi_signature.models.pool.recipe import DefaultRecipe
 from sbi_signature.models.problem import Problem, all_identical
+from sbi_signature.models.ratio.dynamics import innovations
 from sbi_signature.noise.building import build_noise
 from sbi_signature.noise.model import Noise
 from sbi_signature.noise.stating import Measured
@@ -34,6 +37,7 @@ from sbi_signature.runtime.seeding import seeded
 
 NUM_PRIOR_DRAWS = 10_000  # Enough to resolve 9 nats of gain.
 MAX_MISFIT_RUNS = 300  # Enough to show a misfit, at a small part of a fit's cost.
+NOISIER = 1.2  # Than nearly all runs, as a factor on the size of errors.
 MIN_DISTINCT = 5  # Theta: one for each fold.
 
 
@@ -68,8 +72,15 @@ def compared(problem: Problem, prior: Distribution, observed: Observed) -> Compa
     return Comparison.of(problem.data, problem.failed_theta, transform, built, x_o)
 
 
-def stochastic_problem(problem: Problem, observed: Observed) -> Problem:
-    """Focused on the recent runs, and with the noise that the user named or `x_o` calls for."""
+def stochastic_problem(
+    problem: Problem, observed: Observed, is_planning: bool = False
+) -> Problem:
+    """Focused on the recent runs, and with the noise that the user named or `x_o` calls for.
+
+    While runs are still to come, an `x_o` unlike the others may only lie where none has been.
+    So a plan adds noise only if `x_o` is also harder to predict than every run.
+    """
+    problem = replace(problem, data=replace(problem.data, is_planning=is_planning))
     if observed.recent is not None:
         problem = _focused(problem, observed.recent)
     problem = replace(
@@ -83,7 +94,8 @@ def stochastic_problem(problem: Problem, observed: Observed) -> Problem:
         else problem.envelope.admit(observed.x_o, problem.format.label)
     )
     if observed.is_auto:
-        complaint = None if x_o is None else _unexplained(problem, x_o)
+        may_add = x_o is not None and (not is_planning or _is_noisier(x_o, problem.data.series))
+        complaint = _unexplained(problem, x_o) if x_o is not None and may_add else None
         noise = complaint and "infer"
         problem = problem.decided(inferred_because=complaint or "")
     if noise is not None:
@@ -184,6 +196,17 @@ def with_noise(problem: Problem, noise: Noise) -> Problem:
     noisy = noise.add_to(data.series[order], rng)[np.argsort(order)]
     problem = problem.decided(noise="inferred" if noise.is_inferred else "given")
     return replace(problem, data=replace(data, series=noisy, noise=noise, far=None))
+
+
+def _is_noisier(x_o: SeriesBatch, runs: SeriesBatch) -> bool:
+    """By the errors of each series' own autoregression, in any channel."""
+    grid, spread = choose_grid(runs), spread_of(runs.values)
+    if len(grid) < MIN_STEPS:
+        return True
+    ours, theirs = (
+        innovations(on_grid(one.values / spread, one.times, grid)) for one in (x_o, runs)
+    )
+    return bool((np.median(ours, 0) > NOISIER * np.quantile(theirs, 0.95, 0)).any())
 
 
 def _unexplained(problem: Problem, x_o: SeriesBatch) -> str | None:

@@ -27,8 +27,22 @@ NUM_FITTED, NUM_PRIOR_DRAWS = 1000, 300  # The former are the points for each pr
 FIRST_STAGE, GROWTH, MAX_STAGES = 2500, 1.4, 8
 
 
-def hinted_pool(potential: Potential, prior: Distribution, hints: Tensor, wanted: int) -> Pool:
-    """It grows until its effective size is `wanted`, or for `MAX_STAGES` at most."""
+def usable_hints(theta: Tensor | None, prior: Distribution) -> Tensor | None:
+    """Those inside the prior, if they are enough to outline a proposal."""
+    if theta is None:
+        return None
+    theta = theta.float()[finite_log_prob(prior, theta.float()).isfinite()]
+    return theta if len(theta) > 2 * theta.shape[1] else None
+
+
+def hinted_pool(
+    potential: Potential,
+    prior: Distribution,
+    hints: Tensor,
+    wanted: int,
+    max_stages: int = MAX_STAGES,
+) -> Pool:
+    """It grows until its effective size is `wanted`, or for `max_stages` at most."""
     theta = draws = prior.sample((NUM_PRIOR_DRAWS,))
     transforms = scales_for(prior, torch.cat([draws, hints]))
     densities: list[tuple[Callable[[Tensor], Tensor], int]] = [
@@ -36,7 +50,7 @@ def hinted_pool(potential: Potential, prior: Distribution, hints: Tensor, wanted
     ]
     log_target, log_pooled = evaluate(potential, theta), _log_pooled(densities, theta)
     guides, size, needed = hints, float(len(hints)), math.inf
-    for stage in range(MAX_STAGES):
+    for stage in range(max_stages):
         proposal = Proposal.fit(transforms, draws, guides, size)
         count = min(FIRST_STAGE * GROWTH**stage, needed)
         densities.append((proposal.log_prob, int(count)))

@@ -7,16 +7,12 @@ from helpers import OU, STANDARD_NORMAL, fit, noisy_level
 from sbi_signature import load
 
 
-def test_it_names_the_likelihood_that_fits_and_why_others_were_not_tried(
-    ou_estimator, tmp_path
-):
+def test_it_names_the_likelihood_that_fits(ou_estimator, tmp_path):
     ou_estimator.save(tmp_path / "fit")
     decisions = load(tmp_path / "fit").caveats.decisions
-    assert max(decisions.weights, key=decisions.weights.get) == "dynamics"
-    obstacles = {part.name: part.obstacle for part in decisions.parts}
-    assert obstacles["counts"] == "the values are not counts" and not obstacles["curve"]
+    assert max(decisions.weights, key=decisions.weights.get) == "autoregression"
     explained, fitted = decisions.lines()
-    assert explained.startswith("Explained by an autoregression")
+    assert explained.startswith("Explained by a model of each value given the past")
     assert fitted == "Fitted to all 200 valid runs, with no noise but the simulator's own."
     assert not decisions.warnings()
 

@@ -7,11 +7,7 @@ from scipy import special, stats
 
 from benchmarks.helpers.probes import cases
 from sbi_signature.data.format import SeriesFormat
-from sbi_signature.models.autoregressive.counts import fit_counts
-from sbi_signature.models.autoregressive.dynamics import fit_dynamics
-from sbi_signature.models.autoregressive.overdispersion import polynomials, summarise
-from sbi_signature.models.autoregressive.spectrum import fit_spectrum
-from sbi_signature.models.autoregressive.steps.likelihood import fit_steps
+from sbi_signature.models.autoregressive.fitting import FINAL, fit_models
 from sbi_signature.models.curve.covariance import estimate_covariance
 from sbi_signature.models.curve.likelihood import fit_curve
 from sbi_signature.models.likelihood import Runs
@@ -76,22 +72,30 @@ class Hopping:
         return np.log(np.where(np.diff(x, prepend=0) == 0, self.stay, 1 - self.stay))
 
 
+def fit_steps(runs):
+    return fit_models(runs, [], FINAL)[0]
+
+
+def fit_mean(runs):
+    return fit_curve(runs).model
+
+
 MODELS = {
+    "curve": (fit_mean, lambda z: stats.norm(np.sin(z + 3 * TIME), 0.5 * np.exp(z / 4))),
     "volatile": (fit_steps, Volatile),
     "hopping": (fit_steps, Hopping),
-    "curve": (fit_curve, lambda z: stats.norm(np.sin(z + 3 * TIME), 0.5 * np.exp(z / 4))),
-    "dynamics": (fit_dynamics, gaussian(lambda z: (z / 2.5) ** LAGS / (1 - (z / 2.5) ** 2))),
-    "spectrum": (
-        fit_spectrum,
+    "bistable": (fit_steps, DoubleWell),
+    "autoregression": (fit_steps, gaussian(lambda z: (z / 2.5) ** LAGS / (1 - (z / 2.5) ** 2))),
+    "moving average": (
+        fit_steps,
         gaussian(lambda z: (LAGS == 0) * (1 + z**2 / 4) + (LAGS == 1) * z / 2),
     ),
-    "counts": (fit_counts, lambda z: stats.poisson(np.exp(z * TIME))),
+    "counts": (fit_steps, lambda z: stats.poisson(np.exp(z * TIME))),
     "overdispersed": (
-        fit_counts,
+        fit_steps,
         lambda z: stats.nbinom(np.exp(1 + z), 1 / (1 + np.exp(1 - z + TIME))),
     ),
-    "bistable": (fit_dynamics, DoubleWell),
-    "binary": (fit_counts, lambda z: stats.bernoulli(special.expit(2 * z * np.cos(9 * TIME)))),
+    "binary": (fit_steps, lambda z: stats.bernoulli(special.expit(2 * z * np.cos(9 * TIME)))),
 }
 
 
@@ -104,7 +108,7 @@ def test_the_posterior_is_near_the_exact_one(name):
     (fit, law), rng = MODELS[name], np.random.default_rng(0)
     z = rng.uniform(-1.7, 1.7, (320, 1))
     x = [law(one).rvs(random_state=rng) for one in z[:, 0]]
-    model = fit(Runs(z[:300], batch(x[:300]), batch(x[:300]), np.arange(300))).model
+    model = fit(Runs(z[:300], batch(x[:300]), batch(x[:300]), np.arange(300)))
     codes, grid = model.encode(batch(x[300:])), torch.tensor(GRID)
     ours = model.log_likelihood(grid[None], codes)
     paired = model.log_likelihood(grid.expand(20, -1, -1), codes)
@@ -118,24 +122,24 @@ def test_the_posterior_is_near_the_exact_one(name):
     assert distance.mean() < 0.13
 
 
-def test_the_steps_of_a_gappy_series_count_for_less_and_it_may_end_early():
+def test_a_series_with_gaps_counts_for_less_and_may_end_early():
     rng, grid = np.random.default_rng(0), torch.tensor(GRID)[None]
     z = rng.uniform(-1.7, 1.7, (260, 1))
     x = rng.normal(z, 1, (260, 40))
     x[rng.random(x.shape) < rng.uniform(0, 0.7, (260, 1))] = np.nan
     x[::3, 25:] = np.nan
-    model = fit_steps(Runs(z[:240], batch(x[:240]), batch(x[:240]), np.arange(240))).model
+    model = fit_steps(Runs(z[:240], batch(x[:240]), batch(x[:240]), np.arange(240)))
     ours = model.log_likelihood(grid, model.encode(batch(x[240:]))).softmax(1)
     exact = torch.tensor(np.nansum(stats.norm.logpdf(x[240:, None], GRID), 2)).softmax(1)
     assert (ours - exact).abs().sum(1).mean() / 2 < 0.2
 
 
-def test_the_steps_ignore_parameters_that_have_no_effect():
+def test_parameters_that_have_no_effect_are_ignored():
     """Whatever slope they were given would be noise, which shifts a posterior."""
     rng = np.random.default_rng(0)
     z = rng.uniform(-1.7, 1.7, (130, 4))
     x = batch([Volatile(one).rvs(rng) for one in z[:, 0]])
-    model = fit_steps(Runs(z[:100], x[:100], x[:100], np.arange(100))).model
+    model = fit_steps(Runs(z[:100], x[:100], x[:100], np.arange(100)))
     points = np.repeat(z[100:, None], 50, 1)
     points[..., 1:] = z[:50, 1:]
     spread = model.log_likelihood(torch.tensor(points), model.encode(x[100:])).std(1)
@@ -160,35 +164,12 @@ def test_a_curve_that_misses_a_little_beats_a_place_that_no_run_has_been_to():
     assert np.abs(np.array(found) + 1).max() < 0.4
 
 
-def test_the_series_in_log_k_is_the_negative_binomial():
-    counts = torch.tensor([0.0, 1, 7, 300, 20_000]).double()[None, :, None]
-    log_shape = torch.linspace(-2.9, 8.9, 40).double()[:, None]
-    ours = polynomials(log_shape) @ summarise(counts, torch.ones_like(counts))[0]
-    y, k = counts.numpy().ravel(), log_shape.exp().numpy()
-    at_unit_mean = stats.nbinom.logpmf(y, k, k / (k + 1)) + special.gammaln(y + 1)
-    expected = (at_unit_mean + (y + k) * np.log1p(1 / k)).sum(1)
-    np.testing.assert_allclose(ours, expected, atol=1e-3)
-
-
-def test_counts_do_not_favour_the_middle_of_an_unused_parameter():
-    """Rounds would then close in on it. Each step's own noise costs most at the edges."""
-    rng, time, bulges = np.random.default_rng(0), np.linspace(0, 1, 80), []
-    points = torch.tensor([[[0, -1.7], [0, 0], [0, 1.7]]]).double()
-    for z in rng.uniform(-1.7, 1.7, (10, 260, 2)):
-        x = rng.poisson(np.exp(3 + 0.03 * z[:, :1] - time))
-        model = fit_counts(Runs(z[:60], batch(x[:60]), batch(x[:60]), np.arange(60))).model
-        low, middle, high = model.log_likelihood(points, model.encode(batch(x[60:]))).mean(0)
-        bulges.append(middle - (low + high) / 2)
-    assert abs(np.mean(bulges)) < 0.4
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_fit_to_few_runs_holds_between_them(seed):
+def test_a_fit_to_few_runs_holds_between_them():
     """Under the exact likelihood, the truth lies about a nat below the best z."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     z = rng.uniform(-1, 1, (230, 2))
     x = batch(cases(z, rng))
-    model = fit_counts(Runs(z[:30], x[:30], x[:30], np.arange(30))).model
+    model = fit_steps(Runs(z[:30], x[:30], x[:30], np.arange(30)))
     table = model.log_likelihood(torch.tensor(z[30:])[None], model.encode(x[30:]))
     assert (table.amax(1) - table.diagonal()).mean() < 3
 

@@ -5,53 +5,45 @@ import pytest
 import torch
 
 from sbi_signature.models.contrasts import Contrasts
-from sbi_signature.models.pool.sparsity import Sparsity, UsualDistances
-from sbi_signature.models.pool.weighing import Scores, weigh
+from sbi_signature.models.pool.sparsity import UsualDistances
+from sbi_signature.models.pool.weighing import Scores, caution, pruned
 
 
-def weighed(sharpness=1.0, num_wild=0, ratio_sd=None):
-    """x = z + noise of sd 0.1, with a likelihood that is this much too sharp.
-
-    It misreads the wild runs, which are also the isolated ones. The ratio is flat, or else
-    exact for a second measurement of z, with noise of `ratio_sd`.
-    """
-    rng, count = np.random.default_rng(0), 1500
+def scores_of(sharpnesses, sources, count=1500):
+    """Each part sees one measurement of z, whose sd is 0.1, and is so much too sharp."""
+    rng = np.random.default_rng(0)
     z, others = (torch.tensor(rng.normal(size=(n, 1))) for n in (count, 400))
-    x = z + torch.tensor(rng.normal(0, 0.1, (count, 1)))
-    x[:num_wild] += 1.5
+    x = z + torch.tensor(rng.normal(0, 0.1, (1 + max(sources), count, 1)))
     scatter = torch.tensor(rng.normal(0, 0.15, (count, 9)))
+    places, logits = (z + scatter - scatter[:, :1], others.T), []
+    for sharpness, source in zip(sharpnesses, sources, strict=True):
+        near, far = (-50 * sharpness * (x[source] - at) ** 2 for at in places)
+        logits.append((near, far - near[:, :1]))
+    return Scores.of(logits, Contrasts(z, others, False, np.arange(count)), 1)
 
-    def logits_of(measured, precision):
-        places = z + scatter - scatter[:, :1], others.T
-        near, far = (-precision / 2 * (measured - at) ** 2 for at in places)
-        return near, far - near[:, :1]
 
-    second = z + torch.tensor(rng.normal(0, ratio_sd or 0, (count, 1)))
-    logits = [logits_of(second, ratio_sd**-2 if ratio_sd else 0), logits_of(x, 100 * sharpness)]
-    scores = Scores.of(logits, Contrasts(z, others, False, np.arange(count)), 1)
-    isolation = np.where(np.arange(count) < num_wild, 4.0, 0.5)
-    return weigh(scores, Sparsity(None, 1.0, 0.0), isolation, count, count)
+def weights_of(sharpnesses, sources):
+    return pruned(scores_of(sharpnesses, sources), np.full(len(sources), 0.1), 1500).weights
 
 
 @pytest.mark.parametrize("sharpness", [1, 4])
 def test_a_likelihood_is_tempered_to_its_true_width(sharpness):
-    assert weighed(sharpness).weights[1] == pytest.approx(1 / sharpness, rel=0.2)
+    assert weights_of([sharpness], [0])[0] == pytest.approx(1 / sharpness, rel=0.15)
 
 
-@pytest.mark.parametrize(("ratio_sd", "is_explained"), [(None, True), (0.1, False)])
-def test_a_light_likelihood_explains_the_runs_only_if_the_ratio_adds_little(
-    ratio_sd, is_explained
-):
-    chosen = weighed(sharpness=4, ratio_sd=ratio_sd)
-    assert chosen.weights[1] < 0.35
-    assert chosen.is_explained == is_explained
+def test_parts_that_see_the_same_data_do_not_count_them_twice():
+    weights = weights_of([1, 1], [0, 0])
+    assert weights.sum() == pytest.approx(1, rel=0.15) and weights.min() == 0
 
 
-def test_a_few_isolated_runs_do_not_set_the_weight_for_all():
-    """With one weight for all runs, their errors would bring it down to about 0.1."""
-    chosen = weighed(num_wild=50)
-    assert chosen.weights[1] > 0.5
-    assert chosen.sparsity.trust(np.array([0.5, 4.0])).tolist() == [1, 1 / 16]
+def test_parts_that_see_other_data_each_count_in_full():
+    np.testing.assert_allclose(weights_of([1, 4], [0, 1]), [1, 0.25], rtol=0.2)
+
+
+def test_few_runs_lower_the_weights_by_their_standard_error():
+    """A precision that is estimated from n values has a relative error of √(2 / n) at least."""
+    few, many = (caution(scores_of([1], [0], n), np.ones(1), np.arange(n)) for n in (20, 1500))
+    assert 0.4 < few < 0.8 and 0.9 < many < np.exp(-((1 / 1500) ** 0.5))
 
 
 def test_the_ratio_is_trusted_in_full_amid_the_runs_and_less_beyond_them():

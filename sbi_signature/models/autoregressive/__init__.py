@@ -1,1 +1,1 @@
-"""Likelihoods of the series itself, which every step of every run trains."""
+"""The autoregressive likelihood: the density of each value, given theta and the past."""

@@ -1,68 +1,77 @@
-"""Run the model of steps forwards from the end of a series."""
+"""Run the autoregressive likelihood forwards from the end of a series."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.data.batch import SeriesBatch
-from sbi_signature.models.autoregressive.steps.likelihood import (
-    MAX_CHANNELS,
-    MIN_STEPS,
-    fit_members,
-)
-from sbi_signature.models.autoregressive.steps.network import DEGREES
-from sbi_signature.models.autoregressive.steps.training import FOCUSED
+from sbi_signature.models.autoregressive import feedback
+from sbi_signature.models.autoregressive.density import NUM_OUTPUTS, draw
+from sbi_signature.models.autoregressive.fitting import MAX_CHANNELS, Effort, fit_models
+from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelihood
 from sbi_signature.models.likelihood import Runs
 
-MAX_WORK = 3e7  # Values read in all. Each new step reads the recent past again.
-MEMORY = 80  # Steps. The slowest average has all but forgotten those before.
-NUM_UPDATES = 500
+MEMORY = 50  # Steps. The slowest average has mostly forgotten those before.
+MAX_WORK = 2e7  # Values read in all. Each new step reads the recent past again.
+EFFORT = Effort(100_000, 200, 1, 8)
 
 
 def run_forwards(
     runs: Runs, start: np.ndarray, z: Tensor, rng: np.random.Generator
 ) -> Tensor | None:
-    """Series `(n, T, d)` at the runs' times that begin with `start`.
+    """Series `(n, T, d)` at the runs' times that begin with `start` `(T0, d)`.
 
     None if that cannot be.
     """
     times, channels = runs.series.times[0], start.shape[1]
-    work = (len(times) - len(start)) * len(z) * MEMORY * channels
-    if work > MAX_WORK or channels > MAX_CHANNELS or len(times) < MIN_STEPS:
+    if (len(times) - len(start)) * len(z) * MEMORY * channels > MAX_WORK:
         return None
-    values = np.zeros((len(z), len(times), channels))
+    values = np.tile(runs.series.values[:1].astype(np.float64), (len(z), 1, 1))
     values[:, : len(start)] = start
     if len(start) == len(times):
         return torch.from_numpy(values)
-    (model,) = fit_members(runs, [runs.groups < 0], NUM_UPDATES, FOCUSED)
-    reader, weights = model.reader, model.weights(z)
+    models = fit_models(runs, [], EFFORT) if channels <= MAX_CHANNELS else []
+    if not models or models[0].reader.is_vector:
+        return None
     # A draw may not leave the range of the runs by much, or an error could feed on itself.
-    low, high = runs.series.values.min((0, 1)), runs.series.values.max((0, 1))
-    low, high = np.minimum(low, start.min(0)), np.maximum(high, start.max(0))
-    for step in range(len(start), len(times)):
-        window = slice(max(step - MEMORY, 0), step + 1)
-        recent = values[:, window]
-        series = SeriesBatch(recent, np.broadcast_to(times[window], recent.shape[:2]))
-        last = np.array([recent.shape[1] - 1])
-        recent[:, -1] = recent[:, -2]
-        pasts = reader(series, last)
-        held = reader.mapped(recent[:, -1 - reader.lag :])
-        line, targets = reader.lags(held)[:, -1] @ reader.line, pasts.targets[:, 0].clone()
-        for c in range(channels):
-            linear = torch.cat([pasts.linear[:, 0, : len(reader.line)], targets[:, :-1]], 1)
-            features = model.network.features(pasts._replace(linear=linear[:, None]))[0]
-            # A floor under the spread stands for the rounding, which comes below.
-            parts = model.network.mixture(weights @ features.mT, 0 * pasts.floors.mT[:, None])
-            logits, means, spreads = (part[:, :, c, 0].numpy() for part in parts)
-            chosen = np.arange(len(z)), (logits + rng.gumbel(size=logits.shape)).argmax(1)
-            targets[:, c] = torch.from_numpy(
-                means[chosen] + spreads[chosen] * rng.standard_t(DEGREES, len(z))
-            )
-        mapped = torch.from_numpy(line + targets.numpy() * reader.unit)
-        drawn = reader.space.inverse(reader.standard.inverse(mapped)).numpy()
-        grain = np.where(reader.grain > 0, reader.grain, np.nan)
-        on_lattice = low + ((drawn - low) / grain).round() * grain
-        values[:, step] = np.where(reader.grain > 0, on_lattice.clip(low), drawn).clip(
-            2 * low - high, 2 * high - low
-        )
-    return torch.from_numpy(values)
+    every = np.r_[runs.series.values.reshape(-1, channels), start]
+    low, high = np.nanmin(every, 0), np.nanmax(every, 0)
+    limits = 2 * low - high, 2 * high - low
+    return torch.from_numpy(continued(models[0], values, times, len(start), z, limits, rng))
+
+
+def continued(
+    model: AutoregressiveLikelihood,
+    values: np.ndarray,
+    times: np.ndarray,
+    num_known: int,
+    z: Tensor,
+    limits: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw the values `(n, T, d)` after the first rows, which all share. Known inputs stay."""
+    reader, regression, terms = model.reader, model.regression, model.terms(z)
+    count, length, channels = values.shape
+    slopes = regression.coefficients(terms, channels)[0]
+    matrices = regression.feedback(terms, channels)
+    errors = torch.zeros(count, channels, feedback.NUM_LAGS + length)
+    if num_known:
+        known = reader.at(values[:1, :num_known], times[None, :num_known], np.arange(num_known))
+        known = model.with_features(known)
+        location = regression.outputs(terms[None], known)[0]
+        own = regression.errors(terms[None], known, location)[0]
+        errors[..., feedback.NUM_LAGS : feedback.NUM_LAGS + num_known] = own
+    for step in range(num_known, length):
+        first = max(step - MEMORY, 0)
+        window = np.broadcast_to(times[first : step + 1], (count, step + 1 - first))
+        steps = reader.at(values[:, first : step + 1], window, np.array([step - first]), first)
+        recent = errors[..., step + 1 : step + 1 + feedback.NUM_LAGS]
+        for c in np.flatnonzero(reader.varies[step]).tolist():
+            outputs = (slopes @ model.with_features(steps).inputs).view(count, NUM_OUTPUTS, -1)
+            location, *others = outputs[..., c].T
+            location = location + (matrices[:, c] * recent.flip(2).mT.flatten(1)).sum(1)
+            y = np.zeros((count, channels))
+            y[:, c] = draw((location, *others), rng).numpy()
+            values[:, step, c] = reader.scale.inverse(y).clip(*limits)[:, c]
+            drawn = torch.from_numpy(reader.scale(values[:, step])[:, c]).float()
+            steps.inputs[:, c - channels, 0], recent[:, c, -1] = drawn, drawn - location
+    return values

@@ -19,6 +19,8 @@ INVISIBLE = 1e-5  # Of the squared misfit. A gap under it is rounding, or a solv
 NEGLIGIBLE = 0.05  # Of the noise's variance: own noise that an emulator's error can stand for.
 ALIKE = 0.1  # Two sums of squared noise seldom differ by more.
 MAX_COMPARED = 2000
+MAX_PAIRS = 6  # They miss an event with even odds three times in a hundred.
+OUTLYING = 30.0  # As a factor on the squared gaps between the best runs.
 
 
 class Twins(NamedTuple):
@@ -104,3 +106,23 @@ def wanted_twin(comparison: Comparison) -> Tensor | None:
         if (comparison.outputs == comparison.outputs[row]).all(1).sum() == 1:
             return comparison.transform.inv(comparison.v[row] + NUDGE)
     return None
+
+
+def twin_of_outlier(comparison: Comparison) -> Tensor | None:
+    """A theta next to a run that lies amid the best ones, and yet has a far other output."""
+    order = comparison.misfits(False).argsort()[:MAX_COMPARED]
+    z, targets = comparison.z[order], comparison.targets[order]
+    is_twin = torch.cdist(z, z) < TWIN_DISTANCE * z.shape[1] ** 0.5
+    has_earlier_twin, count = is_twin.tril(-1).any(1), 2 * z.shape[1] + 3
+    best = (~has_earlier_twin).nonzero()[:count, 0]
+    if has_earlier_twin.sum() >= MAX_PAIRS or len(best) < count:
+        return None
+    whitening = linalg.pseudo_inverse(z[best] - z[best].mean(0))
+    distances = ((z - z[best].mean(0)) @ whitening).norm(dim=1)
+    gaps = (targets - targets[0]).square().sum(1)
+    is_odd = gaps > OUTLYING * gaps[best].max() + comparison.num_values
+    is_odd &= (distances <= 2 * distances[best].max()) & (is_twin.sum(1) == 1)
+    if not is_odd.any():
+        return None
+    row = order[distances.masked_fill(~is_odd, torch.inf).argmin()]
+    return comparison.transform.inv(comparison.v[row] + NUDGE)

@@ -13,7 +13,8 @@ from sbi_signature.models.interface import FitResult, RatioModel, TrainingSet, s
 from sbi_signature.models.kinds import KINDS
 from sbi_signature.models.likelihood import Kind
 from sbi_signature.models.pool.atoms import with_atoms
-from sbi_signature.models.pool.stacking import Stack
+from sbi_signature.models.pool.held_out import HeldOut
+from sbi_signature.models.pool.pooling import pooled, ratio_alone
 from sbi_signature.models.ratio.bank import KernelBank, fit_describer
 from sbi_signature.models.ratio.draft import (
     Draft,
@@ -24,8 +25,12 @@ from sbi_signature.models.ratio.draft import (
 from sbi_signature.models.ratio.locator import Location, Locator, fit_locator
 from sbi_signature.models.ratio.summaries import Summaries
 from sbi_signature.runtime.limits import MIN_SIMULATIONS
-from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.progress import Progress, unwatched
 from sbi_signature.runtime.threads import run_tasks
+
+MIN_PLANNING_WEIGHT = 0.25  # Likelihoods that earn as much can choose runs by themselves.
+
+Located = tuple[KernelBank, Locator, Location]
 
 
 @dataclass(frozen=True)
@@ -64,31 +69,35 @@ class DefaultRecipe:
         if not kinds and MIN_SIMULATIONS <= data.groups.max() + 1 <= len(data.theta) // 2:
             # Alone, the ratio learns replicates by heart and grows overconfident.
             data = data[np.unique(data.groups, return_index=True)[1]]
-        located = self.locate(data, rng, lambda done: progress(0.7 * done))
-        stack = Stack.of(data, rng)
-
-        def form_ratio() -> Draft | None:
-            if located is None:
-                return None
-            draft = first_draft(data, *located, rng)
-            for refine in self.refinements:
-                draft = refine(draft)
-            return draft
-
-        quick = [kind for kind in kinds if not kind.is_costly]
-        tasks: list[Any] = [form_ratio, *(partial(stack.candidate, kind) for kind in quick)]
-        draft, *found = run_tasks(lambda task: task(), tasks)
-        outcomes = dict(zip(quick, found, strict=True))
-        fit, is_explained = stack.combine(draft, outcomes, rng)
-        progress(0.8)
-        for kind in (kind for kind in kinds if kind.is_costly and not is_explained):
-            outcomes[kind] = stack.candidate(kind)
-            fit, _ = stack.combine(draft, outcomes, rng)
+        # A plan first does without the ratio. What only that sees stays wide in the design.
+        is_quick = data.is_planning and bool(kinds)
+        located = None if is_quick else self.locate(data, rng, lambda done: progress(done / 2))
+        held = HeldOut.of(data, rng)
+        tasks: list[Any] = [partial(held.candidate, kind) for kind in kinds]
+        draft, *found = run_tasks(
+            lambda task: task(), [partial(self._ratio, data, located, rng), *tasks]
+        )
+        progress(0.9)
+        outcomes: dict[Kind, Any] = dict(zip(kinds, found, strict=True))
+        pool = partial(pooled, outcomes=outcomes, held=held, scores=data.scores, rng=rng)
+        fit = pool(draft) if kinds else ratio_alone(draft, data.scores)
+        if is_quick and sum(part.weight for part in fit.parts) < MIN_PLANNING_WEIGHT:
+            fit = pool(self._ratio(data, self.locate(data, rng, unwatched), rng))
         return replace(fit, model=self.with_atoms(fit.model, data, rng))
+
+    def _ratio(
+        self, data: TrainingSet, located: Located | None, rng: np.random.Generator
+    ) -> Draft | None:
+        if located is None:
+            return None
+        draft = first_draft(data, *located, rng)
+        for refine in self.refinements:
+            draft = refine(draft)
+        return draft
 
     def locate(
         self, data: TrainingSet, rng: np.random.Generator, progress: Progress
-    ) -> tuple[KernelBank, Locator, Location] | None:
+    ) -> Located | None:
         """The fit up to the held-out locations. None if the series inform nothing."""
         describer = self.fit_describer(data.series, self.kernel, rng)
         bank, inputs = KernelBank.fit(

@@ -46,6 +46,16 @@ def autoregression(series: GridSeries, lag: int, stride: int = 1) -> np.ndarray:
     )
 
 
+def innovations(series: GridSeries) -> np.ndarray:
+    """The sd of each channel's errors, under a linear fit to its own last few steps."""
+    found = []
+    for c in range(series.values.shape[2]):
+        alone = GridSeries(series.values[..., [c]], series.weights[..., [c]])
+        lag = min(series.values.shape[1] // 6, 4)
+        found.append(np.exp(autoregression(alone, lag)[:, lag + 1]))
+    return np.stack(found, 1)
+
+
 def channel_moments(series: GridSeries) -> np.ndarray:
     """Each channel's mean, log variance and lag-1 autocorrelation."""
     mean = weighted_pool(series.values, series.weights, 1)

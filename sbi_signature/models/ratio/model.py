@@ -73,6 +73,12 @@ class DefaultModel:
     def log_ratio_of_scores(self, z: Tensor, codes: Tensor) -> Tensor:
         return self._log_ratio(z[..., self.locator.informed], codes)
 
+    def location(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        """The centre and the whitening matrix of each series' Student-t, widened by α."""
+        size = len(self.locator.informed)
+        whitening = codes[:, 1 + size : 1 + size + size**2].unflatten(1, (size, size))
+        return codes[:, 1 : 1 + size], whitening * codes[:, -1, None, None].sqrt()
+
     def _log_ratio(self, z: Tensor, codes: Tensor) -> Tensor:
         size, trust = z.shape[-1], torch.ones(())
         if self.distances is not None:

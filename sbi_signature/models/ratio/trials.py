@@ -29,6 +29,11 @@ HIDDEN_RUNS = 14.0  # Held-out centres hide a local error of about this many run
 DEGREES = 8.0  # The errors' sizes are themselves uncertain.
 
 
+def worth(num_trials: int, shared_error: float) -> float:
+    """The share of its own information that each of so many trials adds."""
+    return 1 / (1 + (num_trials - 1) * shared_error)
+
+
 def pool_trials(log_ratios: Tensor, shared_error: float) -> Tensor:
     """Sum `(n, m)` over trials, counting them as the fewer that they are worth."""
     return log_ratios.sum(0) / (1 + (len(log_ratios) - 1) * shared_error)

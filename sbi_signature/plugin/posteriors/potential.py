@@ -15,6 +15,7 @@ from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossibl
 from sbi_signature.parameters.support import in_support
 from sbi_signature.plugin.estimators.ratio import KernelRatioEstimator
 from sbi_signature.runtime.saving import PicklesByName
+from sbi_signature.samplers.hinted import usable_hints
 
 
 class KernelPotential(PicklesByName, BasePotential):
@@ -40,12 +41,12 @@ class KernelPotential(PicklesByName, BasePotential):
 
     @property
     def hints(self) -> Tensor | None:
-        """For the samplers: rough draws from the posterior that an emulator was fitted for."""
+        """For the samplers: theta around the posterior that the runs were chosen for."""
         if (theta := self.ratio_estimator.fitted.hints) is None:
             return None
-        theta = theta.float()[:, np.argsort(self.order) if self.order else slice(None)]
-        theta = theta[finite_log_prob(self.prior, theta).isfinite()]
-        return theta if len(theta) > 2 * theta.shape[1] else None
+        return usable_hints(
+            theta[:, np.argsort(self.order)] if self.order else theta, self.prior
+        )
 
     @property
     def x_embedding_net(self) -> nn.Module:

@@ -9,7 +9,8 @@ from torch.distributions import Distribution
 
 from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob
-from sbi_signature.samplers.importance import Potential, resample, weighted_pool
+from sbi_signature.samplers.hinted import NUM_FITTED, hinted_pool, usable_hints
+from sbi_signature.samplers.weights import Potential, resample
 
 # How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,
 # to 1.3 or up to 1.8 times its width. A fixed power would let heavy tails run away.
@@ -17,11 +18,13 @@ MIN_FALL, MAX_FALL = 0.3, 1.2
 # A wider design shows slopes better, but the output bends more across it. P parameters have
 # about P² curvatures, so the design may widen only as the runs per curvature grow.
 RUNS_PER_CURVATURE = 15
+# A run is one trial, and shows no slope across the far narrower posterior of many.
+TRIALS_PER_WIDTH = 4
 BROAD_SHARE, BROAD_FACTOR = 0.25, 4.0  # Some runs may fall further, to keep faint modes.
 SCATTER = 0.15  # So a round is at most about 7 times narrower than the runs before it.
 NARROWEST = 0.01  # Of the first runs' spread. Rounds without noise would close in for ever.
-POWERS = 0.85 ** torch.arange(25, dtype=torch.float64)
-NUM_CANDIDATES, MIN_EFFECTIVE_SIZE = 2500, 300  # A design needs no exact posterior.
+POWERS = 0.85 ** torch.arange(50, dtype=torch.float64)
+NUM_STAGES, MIN_EFFECTIVE_SIZE = 4, 200  # A design needs no exact posterior.
 QUANTILES = (0.05, 0.5, 0.95)
 
 
@@ -29,19 +32,22 @@ def around_posterior(
     potential: Potential,
     log_valid: Callable[[Tensor], Tensor],
     prior: Distribution,
+    hints: Tensor,
     count: int,
     num_known: int,
+    num_trials: int,
 ) -> tuple[Tensor, np.ndarray]:
     """Draw from the posterior with its ratio flattened, which also evens out its modes.
 
-    The chance that a run is valid is not flattened, so failing regions stay avoided.
+    The chance that a run is valid is not flattened, so failing regions stay avoided. `hints`
+    are theta around the posterior, where the sampler starts.
 
     Returns:
         Distinct theta `(count, P)`, and the posterior's `QUANTILES`.
     """
-    pool = weighted_pool(
-        potential, prior, max(NUM_CANDIDATES, 5 * count), max(MIN_EFFECTIVE_SIZE, 2 * count)
-    )
+    if (usable := usable_hints(hints, prior)) is None:
+        usable = prior.sample((NUM_FITTED,))
+    pool = hinted_pool(potential, prior, usable, max(MIN_EFFECTIVE_SIZE, 2 * count), NUM_STAGES)
     theta, log_target, log_weights = (part[pool.log_weights.isfinite()] for part in pool)
     log_ratio = log_target - finite_log_prob(prior, theta) - log_valid(theta)
     weights = (log_weights + (POWERS[:, None] - 1) * log_ratio).softmax(1)
@@ -50,6 +56,9 @@ def around_posterior(
     near_fall = np.clip(
         num_known / RUNS_PER_CURVATURE / theta.shape[1] ** 2, MIN_FALL, MAX_FALL
     )
+    near_fall *= max(num_trials / TRIALS_PER_WIDTH, 1)
+    # A pool that is too small for the posterior itself can still serve a flatter target.
+    falls[(1 / weights.square().sum(1) < count).cumprod(0).bool()] = 0
     near, broad = (
         weights[int((falls <= fall).sum()) - 1]
         for fall in (near_fall, BROAD_FACTOR * near_fall)

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from sbi_signature.models.curve.twins import NEGLIGIBLE, Twins, find_twins, wanted_twin
+from sbi_signature.models.curve.twins import (
+    NEGLIGIBLE,
+    Twins,
+    find_twins,
+    twin_of_outlier,
+    wanted_twin,
+)
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import all_identical
 from sbi_signature.study.checks.coarseness import refuse_coarse_runs
@@ -29,6 +35,7 @@ def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
     Until there are such runs, a plan trusts a user who states the noise to have no other. The
     final fit must be surer: unless they show a smooth output, the emulator must predict nearly
     all of the nearer half of the runs with an error that is negligible beside the noise.
+    Chance may act only now and then, so a run that stands out is replicated too.
     """
     if not _emulator_may_serve(setting):
         return Choice(StochasticFit(setting))
@@ -42,6 +49,8 @@ def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
     if is_deterministic and (pair is not None or not is_planning):
         refuse_coarse_runs(setting)
     replicate = wanted_twin(setting.comparison) if is_planning and pair is None else None
+    if is_planning and is_deterministic and pair is not None:
+        replicate = twin_of_outlier(setting.comparison)
     return Choice(fit if is_deterministic else StochasticFit(setting), replicate)
 
 

@@ -1,7 +1,5 @@
 """The fit of a stochastic simulator, by the default recipe or by the paper's."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -39,8 +37,7 @@ class StochasticFit(Fit):
         """Around the posterior. It draws from torch's generator, which the planner seeds."""
         store, prior = self.setting.store, self.setting.required_prior
         if not hasattr(self, "model"):
-            problem = self.problem()
-            problem = replace(problem, data=replace(problem.data, is_planning=True))
+            problem = stochastic_problem(self.setting.problem, self.setting.observed, True)
             rows = shuffled_rows(problem.data, np.random.default_rng(problem.seed))
             with torch.enable_grad():
                 self.train(problem, unwatched, rows[:MAX_PLANNING_RUNS])
@@ -48,12 +45,12 @@ class StochasticFit(Fit):
         def log_valid(theta: Tensor) -> Tensor:
             return self.model.log_valid(snap(prior, theta))
 
-        theta, belief = around_posterior(
-            self.log_posterior, log_valid, prior, count, store.num_valid
-        )
         every, recent = store.design(), self.setting.observed.recent
         every = every[is_inside(prior, every)]
         before = torch.from_numpy(every if recent is None else recent).float()
+        theta, belief = around_posterior(
+            self.log_posterior, log_valid, prior, before, count, store.num_valid, len(self.x_o)
+        )
         return scattered(theta, before, torch.from_numpy(every[:100]), prior), belief
 
     def unfinished(self, history: History) -> str:
@@ -98,4 +95,4 @@ class StochasticFit(Fit):
         """Whether an autoregressive model is known to suit the series."""
         decisions = self.model.caveats.decisions
         weights = decisions.weights if decisions else {}
-        return sum(weights.get(kind.name, 0) for kind in STEPWISE) >= MIN_STEPWISE_WEIGHT
+        return sum(weights.get(name, 0) for name in STEPWISE) >= MIN_STEPWISE_WEIGHT

@@ -1,30 +1,24 @@
-"""What the model of a step sees of the series before it.
+"""The likelihood of steps in format 3: a mixture whose parameters come from two networks."""
 
-Values are mapped to a linear or a logarithmic scale, whichever a line through the last few
-predicts better. The target is the error of that line. Its inputs are those values, and
-averages of the level, of the size of the errors and of their squares that fade at three rates.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
 import torch
 from torch import Tensor
+from torch.nn.functional import silu
 
 from sbi_signature.data.batch import SeriesBatch
-from sbi_signature.data.scaling import grains
-from sbi_signature.models.curve.spaces import MIN_LOG_ADVANTAGE, Space
-from sbi_signature.runtime import linalg
+from sbi_signature.models.curve.spaces import Space
 from sbi_signature.runtime.saving import saved
 
 RATES = (0.5, 0.8, 0.95)
-MAX_LAG, MAX_PAST_VALUES, NUM_RECENT = 4, 8, 2
-MAX_VALUES = 500  # Of one series, that are scored. A longer one gives evenly spread steps.
-STRAIGHT = 30.0  # In spreads: where a linear scale starts to bend.
-BEND_GRAINS = 3.0
+NUM_RECENT = 2
 GRAIN_SHARE, FINEST = 0.4, 1e-2  # The least spread: of a lattice's step, or of the usual error.
+DEGREES, NUM_COMPONENTS = 15, 3
+NUM_FEATURES, Z_GAIN = 12, 0.3
+VALUES_PER_CALL = 60_000  # Keeps the tables of one call in the cache.
 
 
 class Pasts(NamedTuple):
@@ -164,58 +158,101 @@ def _fading(values: np.ndarray, rate: float) -> np.ndarray:
     return sums / (1 - rate ** np.arange(values.shape[1])).clip(1 - rate)[:, None]
 
 
-def fit_reader(series: SeriesBatch) -> PastReader:
-    length, channels = series.values.shape[1:]
-    few = series[: max(40_000 // (length * channels), 10)]
-    values, times = _packed(few, 0)
-    spacing = np.nanmedian(np.diff(times)) or 1.0
-    span = np.array([np.nanmin(times), np.nanmax(times) - np.nanmin(times), spacing])
-    lag, none = max(min(MAX_LAG, MAX_PAST_VALUES // channels, length // 5), 1), np.zeros(0)
-    stride = -(-length * channels // MAX_VALUES)
-    grain, bent = grains(values), Space.logarithmic(values)
-    # A scale that bends within one step of a lattice would make a density of its lowest value.
-    width = bent.width.maximum(torch.from_numpy(BEND_GRAINS * grain))
-    spaces = Space.linear(values, STRAIGHT), replace(bent, width=width)
+@saved("StepNetwork")
+@dataclass(frozen=True)
+class StepNetwork:
+    """Each matrix has a last row of biases.
 
-    def fitted(space: Space) -> tuple[PastReader, np.ndarray]:
-        standard = Space.linear(space(torch.from_numpy(values)).numpy(), 1e6)
-        reader = PastReader(
-            space,
-            standard,
-            lag,
-            none,
-            none,
-            none,
-            grain,
-            span,
-            stride,
-            -(-length // stride),
+    Attributes:
+        head: From z's features to W, which is `(features, d, 3, components)`.
+    """
+
+    first: Tensor
+    second: Tensor
+    bends: Tensor
+    head: Tensor
+    channels: int
+
+    def features(self, pasts: Pasts) -> Tensor:
+        """φ, `(members, n, S, features)`."""
+        hidden = silu(_affine(pasts.context.flatten(0, 1)[None], self.first))
+        learnt = _affine(hidden, self.second).unflatten(1, pasts.context.shape[:2])
+        return torch.cat([learnt, pasts.linear.expand(len(learnt), -1, -1, -1)], -1)
+
+    def weights(self, z: Tensor) -> Tensor:
+        """W for z `(m, P)`, as `(members, m, 3 components d, features)`."""
+        bends = _affine(z[None], self.bends).tanh()
+        inputs = torch.cat([z.expand(len(bends), -1, -1), bends], -1) * Z_GAIN
+        table = _affine(inputs, self.head).unflatten(-1, (-1, self.channels, 3, NUM_COMPONENTS))
+        width = table.shape[2]
+        places, mask = torch.arange(width), torch.ones(width, self.channels, 3, 1)
+        # The last inputs are this step's targets, of which a channel sees those before it.
+        mask[places[:, None] > width - self.channels + torch.arange(self.channels)] = 0
+        # Only the mean follows the linear inputs, which are unbounded.
+        mask[NUM_FEATURES + 1 :, :, ::2] = 0
+        return (table * mask).permute(0, 1, 4, 5, 3, 2).flatten(2, 4)
+
+    def mixture(self, outputs: Tensor, floors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits, means and spreads `(..., components, d, S)`, from the product W φ."""
+        logits, means, log_spreads = outputs.unflatten(-2, (3, NUM_COMPONENTS, -1)).unbind(-4)
+        return logits.clamp(-9, 9), means, log_spreads.clamp(-12, 12).exp() + floors
+
+    def log_densities(self, outputs: Tensor, targets: Tensor, floors: Tensor) -> Tensor:
+        """`(..., d, S)`, up to a constant."""
+        logits, means, spreads = self.mixture(outputs, floors)
+        odds, inverse = logits.exp(), spreads.reciprocal()
+        # The power is (DEGREES + 1) / 2, by squaring, which is far quicker than by logarithms.
+        falls = (
+            (((targets - means) * inverse).square() / DEGREES + 1).reciprocal().clamp(min=1e-3)
         )
-        return _with_line(reader, values)
-
-    plain, logarithmic = (fitted(space)[1] for space in spaces)
-    is_plain = (logarithmic < plain + MIN_LOG_ADVANTAGE) | (np.nanmin(values, (0, 1)) < 0)
-    return fitted(spaces[0].where(torch.from_numpy(is_plain), spaces[1]))[0]
+        total = (falls.square().square().square() * inverse * odds).sum(-3)
+        return (total / odds.sum(-3) + 1e-35).log()
 
 
-def _with_line(reader: PastReader, values: np.ndarray) -> tuple[PastReader, np.ndarray]:
-    """Also each channel's log density for a value, if each run had its own size of errors."""
-    is_seen = ~np.isnan(values)
-    held = _held(reader.mapped(values), is_seen)
-    lags = reader.lags(held)
-    # Wild steps would set the line, so each counts by the inverse of its size.
-    trust = (
-        is_seen.any(2)
-        * (np.arange(held.shape[1]) > 0)
-        / (1 + np.square(lags[..., 1:]).mean(2) / 4)
-    )
-    rows, targets = (np.vstack(list(one * np.sqrt(trust)[..., None])) for one in (lags, held))
-    gram = rows.T @ rows / trust.sum() + 1e-8 * np.eye(rows.shape[1])
-    line = linalg.solve(gram, rows.T @ targets / trust.sum())
-    errors = np.abs(np.where(is_seen, held - lags @ line, 0))[:, 1:]
-    sizes = errors.sum(1) / is_seen[:, 1:].sum(1).clip(1)
-    unit = 1.25 * np.maximum(np.median(sizes, 0), 0.3 * sizes.mean(0)) + 1e-9
-    slopes = np.where(is_seen, reader.log_slopes(values), 0).sum(1) / is_seen.sum(1).clip(1)
-    scores = np.mean(slopes - np.log(sizes + 0.05 * unit), 0)
-    whitening = linalg.inverse(linalg.cholesky(gram)).T
-    return replace(reader, line=line, whitening=whitening, unit=unit), scores
+def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
+    return torch.baddbmm(matrix[:, -1:], inputs.expand(len(matrix), -1, -1), matrix[:, :-1])
+
+
+@saved("StepLikelihood")
+@dataclass(frozen=True)
+class StepLikelihood:
+    """The network sees (z - `centre`) `rotation`.
+
+    A code holds φ, and the targets' three tables.
+    """
+
+    reader: PastReader
+    network: StepNetwork
+    centre: Tensor
+    rotation: Tensor
+
+    def encode(self, series: SeriesBatch) -> Tensor:
+        pasts = self.reader(series)
+        return (
+            torch.cat([self.network.features(pasts)[0], *pasts[2:]], 2).mT.flatten(1).double()
+        )
+
+    def weights(self, z: Tensor) -> Tensor:
+        flat = ((z - self.centre) @ self.rotation).float().flatten(0, -2)
+        return self.network.weights(flat)[0].unflatten(0, z.shape[:-1])
+
+    def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
+        steps, channels = self.reader.num_steps, len(self.reader.unit)
+        table, weights = codes.float().unflatten(1, (-1, steps)), self.weights(z)
+        num_z = min(max(VALUES_PER_CALL // (steps * channels), 1), z.shape[1])
+        num_series, rows = max(VALUES_PER_CALL // (steps * channels * num_z), 1), []
+        for first in range(0, len(table), num_series):
+            own = table[first : first + num_series]
+            features = own[:, : -3 * channels]
+            (targets, floors, seen) = own[:, None, -3 * channels :].chunk(3, 2)
+            parts = []
+            for part in (
+                weights if len(weights) == 1 else weights[first : first + num_series]
+            ).split(num_z, 1):
+                outputs = (part.flatten(1, 2) @ features).unflatten(1, part.shape[1:3])
+                terms = self.network.log_densities(
+                    outputs[None], targets[:, :, None], floors[:, :, None]
+                )[0]
+                parts.append((terms * seen).sum((2, 3), dtype=torch.float64))
+            rows.append(torch.cat(parts, 1))
+        return torch.cat(rows)

@@ -1,0 +1,92 @@
+"""Fit the autoregressive likelihood: first its features, and then its sparse regression."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from sbi_signature.models.autoregressive.density import NUM_OUTPUTS
+from sbi_signature.models.autoregressive.inputs import InputReader, Steps
+from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelihood
+from sbi_signature.models.autoregressive.network import NUM_FEATURES, learn_features
+from sbi_signature.models.autoregressive.scoring import Scoring, Solution
+from sbi_signature.models.autoregressive.terms import Terms
+from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Unsuited
+
+MAX_CHANNELS, NUM_FOLDS = 40, 3
+
+
+class Effort(NamedTuple):
+    """The values that are fitted, and the most steps of each stage."""
+
+    num_values: int
+    num_updates: int
+    num_steps: int
+    num_calls: int
+
+
+FINAL, PLANNING = Effort(250_000, 400, 2, 10), Effort(60_000, 80, 1, 5)
+
+
+def fit_autoregression(runs: Runs) -> CrossFit | Unsuited:
+    if runs.series.values.shape[2] > MAX_CHANNELS:
+        return Unsuited(f"there are over {MAX_CHANNELS} channels")
+    folds = runs.split(NUM_FOLDS)
+    if not (models := fit_models(runs, folds, PLANNING if runs.is_planning else FINAL)):
+        return Unsuited("no value differs between the runs")
+    without_fold: list[Likelihood] = [*models[1:]]
+    return CrossFit(models[0], without_fold, folds)
+
+
+def fit_models(
+    runs: Runs, folds: list[np.ndarray], effort: Effort
+) -> list[AutoregressiveLikelihood]:
+    """Of all runs, and then without each fold. The folds share the features of the past."""
+    if (reader := InputReader.of(runs.series)) is None:
+        return []
+    count = max(effort.num_values // (len(reader.steps) * reader.num_channels), 100)
+    steps, z, weights = _weighted_runs(runs, reader, count)
+    terms, orders = Terms.of(runs.z)
+    num_updates = int(np.clip(steps.is_scored.sum().item() / 50, 40, effort.num_updates))
+    network, outputs = learn_features(reader, steps, terms.whitened(z), weights, num_updates)
+    steps = steps._replace(inputs=torch.cat([steps.inputs, network(steps.inputs)], 1))
+    uses = np.full((reader.num_channels, NUM_FEATURES), 0 if reader.is_vector else NUM_OUTPUTS)
+    scoring = Scoring(steps, terms(z), orders, np.c_[reader.uses()[0], uses])
+    curvatures = scoring.first_curvatures(outputs)
+
+    def improved(solution: Solution, weights: torch.Tensor, count: int) -> Solution:
+        for _ in range(count):
+            solution = scoring.step(solution, weights, effort.num_calls)
+        return solution
+
+    # Each fold selects its own products, or its held-out runs would flatter it.
+    solutions = []
+    for fold in folds or [np.zeros(0)]:
+        kept = weights.index_fill(0, torch.from_numpy(np.flatnonzero(fold[:count])), 0)
+        first = scoring.first(curvatures, kept, effort.num_calls)
+        solutions.append(improved(first, kept, effort.num_steps))
+    solutions = [improved(solutions[0], weights, effort.num_steps), *solutions[: len(folds)]]
+    return [
+        AutoregressiveLikelihood(reader, network, terms, one.regression) for one in solutions
+    ]
+
+
+def _weighted_runs(
+    runs: Runs, reader: InputReader, count: int
+) -> tuple[Steps, torch.Tensor, torch.Tensor]:
+    """At most `count`, near ones first. A far run counts by its inverse squared distance."""
+    parts, z, weights = (
+        [reader(runs.series[:count])],
+        runs.z[:count],
+        np.ones(len(runs.z[:count])),
+    )
+    if runs.far is not None and count > len(z):
+        distances = runs.squared_distances(runs.far.z) / runs.squared_distances(runs.z).max()
+        rows = np.argsort(distances)[: count - len(z)]
+        parts.append(reader(runs.far.series[rows]))
+        z, weights = np.r_[z, runs.far.z[rows]], np.r_[weights, 1 / distances[rows].clip(1)]
+    steps = Steps(*map(torch.cat, zip(*parts, strict=True)))
+    return steps, torch.from_numpy(z), torch.from_numpy(weights).float()
+
+
+KIND = Kind("autoregression", "a model of each value given the past", fit_autoregression)

@@ -1,0 +1,139 @@
+"""Learn nonlinear features of the past, with a small network.
+
+It is trained as part of a dense model whose outputs are W(z) φ(past). φ joins the network's
+features with the last values, and W is linear in z and in a layer of tanh units of z. A group
+lasso on W, and on the weights of each input, keeps the features few and apart. The dense model
+is then dropped: its features and its outputs are where the sparse regression starts.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from sbi_signature.models.autoregressive.density import (
+    NUM_OUTPUTS,
+    log_density,
+    log_probability,
+)
+from sbi_signature.models.autoregressive.inputs import InputReader, Steps
+from sbi_signature.models.autoregressive.soap import Soap
+from sbi_signature.runtime import linalg
+from sbi_signature.runtime.saving import saved
+from sbi_signature.runtime.threads import stop_if_abandoned
+
+NUM_HIDDEN, NUM_FEATURES = 32, 12
+RUNS_PER_BATCH, VALUES_PER_RUN, RATE = 80, 24, 0.03
+LASSO, DECAY = 10.0, 10.0
+
+
+@saved("FeatureNetwork")
+@dataclass(frozen=True)
+class FeatureNetwork:
+    """It sees the inputs in `context`. Each matrix has a last row of biases."""
+
+    context: Tensor
+    first: Tensor
+    second: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """`(n, features, S)`, from inputs `(n, U, S)`."""
+        return self.of_context(inputs[:, self.context].mT).mT
+
+    def of_context(self, context: Tensor) -> Tensor:
+        return _affine(silu(_affine(context, self.first)), self.second)
+
+
+class _DenseModel:
+    """Its location is counted from the scale's line, in units of that line's errors."""
+
+    def __init__(self, reader: InputReader, steps: Steps, z: Tensor) -> None:
+        generator = torch.Generator().manual_seed(0)  # The runs come in a seeded order.
+        self.generator, self.steps, self.z = generator, steps, z
+
+        def layer(inputs: int, outputs: int) -> Tensor:
+            return torch.randn(inputs + 1, outputs, generator=generator) / inputs**0.5
+
+        varies = steps.inputs[:20].std((0, 2)).nan_to_num() > 1e-6
+        context = torch.nonzero(torch.from_numpy(reader.uses()[1]) & varies)[:, 0]
+        first, second = layer(max(len(context), 1), NUM_HIDDEN), layer(NUM_HIDDEN, NUM_FEATURES)
+        self.network = FeatureNetwork(context, first[-1 - len(context) :].clone(), second)
+        self.units = 0.7 * layer(z.shape[1], NUM_FEATURES)
+        line = torch.from_numpy(reader.scale.line).float()
+        lags, channels = steps.inputs[:, : len(line)].mT, line.shape[1]
+        shape = z.shape[1] + NUM_FEATURES + 1, NUM_OUTPUTS * channels, NUM_FEATURES + len(line)
+        self.head, self.mask = torch.zeros(shape), torch.ones(shape[1:])
+        self.mask[channels:, NUM_FEATURES + 1 :] = 0  # The last values are unbounded.
+        sample = lags[:40].flatten(0, 1).double()
+        root = linalg.cholesky(sample.T @ sample / len(sample) + 1e-6 * torch.eye(len(line)))
+        self.unit = torch.from_numpy(reader.scale.unit).float()[:, None]
+        tables = (
+            steps.inputs[:, context].mT,
+            lags @ linalg.inverse(root).T.float(),
+            lags @ line,
+        )
+        self.tables = tuple(table.contiguous() for table in tables)
+
+    @property
+    def weights(self) -> list[Tensor]:
+        return [self.network.first, self.network.second, self.units, self.head]
+
+    def outputs(self, z: Tensor, context: Tensor, lags: Tensor, line: Tensor) -> Tensor:
+        """`(5, n, d, S)`."""
+        features = torch.cat([self.network.of_context(context), lags], 2)
+        # The factor slows the learning of W, whose noise is what blurs the features.
+        terms = 0.3 * torch.cat([z, _affine(z, self.units).tanh()], 1)
+        weights = _affine(terms, (self.head * self.mask).flatten(1)).view(-1, *self.mask.shape)
+        location, log_scale, logit, offset, ratio = (weights @ features.mT).chunk(
+            NUM_OUTPUTS, 1
+        )
+        location, log_scale = line.mT + self.unit * location, self.unit.log() + log_scale - 0.2
+        return torch.stack([location, log_scale, logit, offset + 0.6, ratio + 0.1])
+
+    def batch_loss(self, weights: Tensor) -> Tensor:
+        """Minus the mean log density, at random steps of runs drawn by their weights."""
+        count, channels, length = self.steps.values.shape
+        rows = torch.multinomial(weights, RUNS_PER_BATCH, True, generator=self.generator)
+        width = min(max(VALUES_PER_RUN // channels, 6), length)
+        columns = torch.randint(length, (len(rows), width), generator=self.generator)
+        outputs = self.outputs(
+            self.z[rows], *(one[rows[:, None], columns] for one in self.tables)
+        )
+        values, low, high, is_scored = (
+            part[rows[:, None], :, columns].mT for part in self.steps[1:5]
+        )
+        terms = (
+            log_probability(outputs, low, high) if low.numel() else log_density(outputs, values)
+        )
+        return -(terms * is_scored).sum() / (is_scored.sum() + 1)
+
+    def penalty(self) -> Tensor:
+        slopes, inputs = self.head[:-1].square(), self.network.first[:-1].square().sum(1)
+        lasso = (slopes + 1e-5).sqrt().sum() + (inputs + 1e-5).sqrt().sum()
+        rest = sum(one.square().sum() for one in (*self.weights[:-1], self.head[-1]))
+        return LASSO * lasso + DECAY * slopes.sum() + rest
+
+
+@torch.enable_grad()
+def learn_features(
+    reader: InputReader, steps: Steps, z: Tensor, weights: Tensor, num_updates: int
+) -> tuple[FeatureNetwork, Tensor]:
+    """The network, and the dense model's outputs `(5, N, d, S)`. z is about standard."""
+    model = _DenseModel(reader, steps, z)
+    optimisers = [Soap(one.requires_grad_()) for one in model.weights]
+    total = float(weights @ steps.is_scored.sum((1, 2))) + 1
+    for done in range(num_updates):
+        stop_if_abandoned()
+        loss = model.batch_loss(weights) + model.penalty() / total
+        rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
+        gradients = torch.autograd.grad(loss, model.weights)
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient.nan_to_num(0, 0, 0), rate)
+    for one in model.weights:
+        one.requires_grad_(False)
+    return model.network, model.outputs(z, *model.tables)
+
+
+def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
+    return inputs @ matrix[:-1] + matrix[-1]

@@ -1,1 +1,0 @@
-"""A likelihood of each step given z and the past, whose form is learnt."""
