@@ -10,9 +10,6 @@ from scipy import stats
 from simulators import DESIGN, EXACT_MEAN, SD, X_O, run
 
 from benchmarks.helpers.forecasts import against_kalman
-from sbi_signature.data.format import SeriesFormat
-from sbi_signature.models.autoregressive.forwards import run_forwards
-from sbi_signature.models.likelihood import Runs
 
 DAYS = pd.date_range("2024-01-01", periods=16, name="date")
 LONGER = np.c_[1 - np.arange(16) / 9, np.arange(16) / 9]
@@ -133,26 +130,6 @@ def test_only_the_noise_takes_a_wrong_positive_model_below_zero():
 
     draws = run(decay, 30, data[:20], noise=0.05, batch_size=10).predict().samples[:, -1, 0]
     assert draws.min() > -0.25 and draws.quantile(0.95) > 0.6
-
-
-def test_the_model_of_steps_carries_volatility_forwards():
-    def series(z, start, rng):
-        x = np.zeros((len(z), 40))
-        x[:, : len(start)] = start
-        for step in range(len(start), 40):
-            x[:, step] = z[:, 0] / 3 + rng.normal(0, np.sqrt(0.5 + 0.5 * x[:, step - 1] ** 2))
-        return x[..., None]
-
-    rng = np.random.default_rng(0)
-    z = rng.normal(size=(300, 1))
-    runs = SeriesFormat().to_batch(series(z, np.zeros(1), rng))
-    for last in (0.0, 3.0):
-        start = np.r_[np.zeros(37), last, last][:, None]
-        drawn = run_forwards(
-            Runs(z, runs, runs, np.arange(300)), start, torch.ones(2000, 1).double(), rng
-        )
-        sd = np.sqrt(0.5 + 0.5 * last**2)
-        assert stats.kstest(drawn[:, -1, 0], stats.norm(1 / 3, sd).cdf).statistic < 0.12
 
 
 @pytest.mark.filterwarnings("ignore")

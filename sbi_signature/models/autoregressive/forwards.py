@@ -1,4 +1,8 @@
-"""Run the autoregressive likelihood forwards from the end of a series."""
+"""Run the autoregressive likelihood forwards from the end of a series.
+
+This is ancestral sampling: each value is drawn given z and all the values before it. The
+model's errors on the known start, at each draw's own z, set the state of its feedback.
+"""
 
 import numpy as np
 import torch
@@ -11,7 +15,8 @@ from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelih
 from sbi_signature.models.likelihood import Runs
 
 MEMORY = 50  # Steps. The slowest average has mostly forgotten those before.
-MAX_WORK = 2e7  # Values read in all. Each new step reads the recent past again.
+NUM_FILTERED = 200  # The last known steps, over which the feedback finds its state.
+MAX_WORK = 6e6  # Values read in about 3 s. Each new step reads the recent past again.
 EFFORT = Effort(100_000, 200, 1, 8)
 
 
@@ -20,13 +25,15 @@ def run_forwards(
 ) -> Tensor | None:
     """Series `(n, T, d)` at the runs' times that begin with `start` `(T0, d)`.
 
-    None if that cannot be.
+    None if that would take too long, or if the model does not read these runs as a series.
     """
     times, channels = runs.series.times[0], start.shape[1]
     if (len(times) - len(start)) * len(z) * MEMORY * channels > MAX_WORK:
         return None
     values = np.tile(runs.series.values[:1].astype(np.float64), (len(z), 1, 1))
     values[:, : len(start)] = start
+    is_level = ~np.ptp(runs.series.values, axis=1).any(0)  # Constant within each run.
+    values[:, len(start) :, is_level] = start[-1, is_level]
     if len(start) == len(times):
         return torch.from_numpy(values)
     models = fit_models(runs, [], EFFORT) if channels <= MAX_CHANNELS else []
@@ -36,10 +43,10 @@ def run_forwards(
     every = np.r_[runs.series.values.reshape(-1, channels), start]
     low, high = np.nanmin(every, 0), np.nanmax(every, 0)
     limits = 2 * low - high, 2 * high - low
-    return torch.from_numpy(continued(models[0], values, times, len(start), z, limits, rng))
+    return torch.from_numpy(_continued(models[0], values, times, len(start), z, limits, rng))
 
 
-def continued(
+def _continued(
     model: AutoregressiveLikelihood,
     values: np.ndarray,
     times: np.ndarray,
@@ -54,12 +61,12 @@ def continued(
     slopes = regression.coefficients(terms, channels)[0]
     matrices = regression.feedback(terms, channels)
     errors = torch.zeros(count, channels, feedback.NUM_LAGS + length)
-    if num_known:
-        known = reader.at(values[:1, :num_known], times[None, :num_known], np.arange(num_known))
-        known = model.with_features(known)
-        location = regression.outputs(terms[None], known)[0]
-        own = regression.errors(terms[None], known, location)[0]
-        errors[..., feedback.NUM_LAGS : feedback.NUM_LAGS + num_known] = own
+    last = np.arange(num_known)[-NUM_FILTERED:]
+    known = model.with_features(
+        reader.at(values[:1, :num_known], times[None, :num_known], last)
+    )
+    location = regression.outputs(terms[None], known)[0]
+    errors[..., feedback.NUM_LAGS + last] = regression.errors(terms[None], known, location)[0]
     for step in range(num_known, length):
         first = max(step - MEMORY, 0)
         window = np.broadcast_to(times[first : step + 1], (count, step + 1 - first))
