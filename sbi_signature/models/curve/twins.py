@@ -69,17 +69,9 @@ def _judged(
     if is_smooth and gap > negligible:
         is_smooth = not _is_like_the_scatter(z, targets, first, second)
         may_be_smooth |= bool(gaps[apart > 0].min() < ALIKE**2 * gap)
-    return Twins(gap, is_smooth, may_be_smooth or _is_like_the_slope(z, targets, first, second))
-
-
-def _is_like_the_slope(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
-    """Whether the other runs predict a gap."""
-    steps, changes = z - z[first], targets - targets[first]
-    weights = 1 / (steps.square().sum(1, keepdim=True) + 1e-12)
-    weights[[first, second]] = 0
-    slopes = linalg.pseudo_inverse(weights * steps) @ (weights * changes)
-    unexplained = (changes[second] - steps[second] @ slopes).square().sum()
-    return bool(unexplained < ALIKE * changes[second].square().sum())
+    # Neighbours may all lie along a ridge, and only far runs show how steep its sides are.
+    chords = (gaps / apart.square()).where(ALIKE * apart > apart[second], 0)
+    return Twins(gap, is_smooth, may_be_smooth or bool(gap < chords.max() * apart[second] ** 2))
 
 
 def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
