@@ -35,7 +35,7 @@ EXACT = 3e-3  # Of the data's spread: a misfit under it needs no word of explana
 NO_OWN_NOISE = (
     "the simulator has next to no noise of its own, and no curve of it passes through x_o"
 )
-MAX_ERROR, MAX_LATE_GAIN = 1.0, 5.0  # Nats, as a `Verdict` gives them.
+MAX_ERROR, MAX_LATE_GAIN = 0.5, 5.0  # Nats, as a `Verdict` gives them.
 MAX_SHIFT, MAX_STRETCH = 0.5, 1.5
 SETTLED_SHARE = 0.3  # Of those limits, under which a loop may stop.
 MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
@@ -118,10 +118,20 @@ class DeterministicFit(Fit):
     def is_settled(self, history: History) -> bool:
         """A curve that does not fit may be a local optimum, however well it is known."""
         verdict, (shifts, stretches) = self._verdict, self.own_error()
-        fits = self.near.comparison.is_plausible(int(self.near.rows[0])) and not verdict.misses
         shares = shifts.max() / MAX_SHIFT, np.log(stretches.max()) / np.log(MAX_STRETCH)
         is_precise = max(verdict.error / MAX_ERROR, *shares) < SETTLED_SHARE
-        return fits and is_precise and not self.unfinished(history)
+        is_sound = not (verdict.misses or self.unfinished(history))
+        return is_precise and is_sound and self._is_unchallenged
+
+    @property
+    def _is_unchallenged(self) -> bool:
+        """A trend in the residuals calls for restarts, for twice the runs that it took."""
+        comparison, curve = self.near.comparison, self.model.caveats.noise_model
+        assert isinstance(curve, MeasuredCurve)
+        best = int(self.near.rows[0])
+        if comparison.is_plausible(best) and not curve.noise.has_inferred_memory:
+            return True
+        return not comparison.differs(np.arange(len(comparison.v) // 3), best).all()
 
     def log_evidence(self, samples: Tensor) -> Estimate | str:
         """Its error is that of the bridge sampler and that of the emulator."""
