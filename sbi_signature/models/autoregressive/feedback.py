@@ -73,35 +73,38 @@ class _Filter(torch.autograd.Function):
 
 
 def _run(series: Tensor, matrices: Tensor, mask: Tensor, is_adjoint: bool) -> Tensor:
-    """With the series last, so that the compiler can take many at once."""
     channels, lags_and_sources = torch.nonzero(matrices.abs().amax(0)).T
     lags, sources = lags_and_sources // series.shape[1], lags_and_sources % series.shape[1]
     weights = matrices[:, channels, lags_and_sources].T
     links = torch.stack([sources, channels, -lags] if is_adjoint else [channels, sources, lags])
-    arrays = series.permute(2, 1, 0), mask.permute(2, 1, 0), weights, links
-    table, *others = (np.array(one.detach().numpy(), order="C") for one in arrays)
-    _recur(table, *others, is_adjoint, np.float32(1e12 if is_adjoint else LARGEST))
-    return torch.from_numpy(table).permute(2, 1, 0).contiguous()
+    arrays = (one.detach().contiguous().numpy() for one in (series, mask, weights, links))
+    largest = np.float32(1e12 if is_adjoint else LARGEST)
+    return torch.from_numpy(_recur(*arrays, is_adjoint, largest))
 
 
 @compiled
 def _recur(
-    table: np.ndarray,
+    series: np.ndarray,
     mask: np.ndarray,
     weights: np.ndarray,
     links: np.ndarray,
     is_backwards: bool,
     largest: float,
-) -> None:
-    """In place, on `(S, d, n)`. Each link is a target, a source and a lag."""
-    steps, channels, count = table.shape
+) -> np.ndarray:
+    """Each link is a target, a source and a lag."""
+    count, channels, steps = series.shape
+    # With the series last, the compiler can take many at once.
+    table, found = np.empty((steps, channels, count), series.dtype), np.empty_like(series)
     for place in range(steps * channels):
         t, c = divmod(steps * channels - 1 - place if is_backwards else place, channels)
-        row, kept = table[t, c], mask[t, c]
+        row = table[t, c]
+        for i in range(count):
+            row[i] = series[i, c, t]
         for link in range(links.shape[1]):
             if links[0, link] == c and 0 <= t - links[2, link] < steps:
                 source, weight = table[t - links[2, link], links[1, link]], weights[link]
                 for i in range(count):
                     row[i] -= weight[i] * source[i]
         for i in range(count):
-            row[i] = min(max(row[i], -largest), largest) * kept[i]
+            found[i, c, t] = row[i] = min(max(row[i], -largest), largest) * mask[i, c, t]
+    return found

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sbi_signature.models.autoregressive.density import NUM_OUTPUTS
+from sbi_signature.models.autoregressive.density import LOG_SCALE, NUM_OUTPUTS
 from sbi_signature.models.autoregressive.inputs import InputReader, Steps
 from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelihood
 from sbi_signature.models.autoregressive.network import NUM_FEATURES, learn_features
 from sbi_signature.models.autoregressive.scoring import Scoring, Solution
 from sbi_signature.models.autoregressive.terms import Terms
+from sbi_signature.models.basis import decorrelation
 from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Unsuited
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
+VALUES_PER_UPDATE, MIN_UPDATES = 20, 40  # More training would fit the noise of a few values.
 
 
 class Effort(NamedTuple):
@@ -25,7 +27,7 @@ class Effort(NamedTuple):
     num_calls: int
 
 
-FINAL, PLANNING = Effort(250_000, 400, 2, 10), Effort(60_000, 80, 1, 5)
+FINAL, PLANNING = Effort(250_000, 700, 2, 10), Effort(60_000, 80, 1, 5)
 
 
 def fit_autoregression(runs: Runs) -> CrossFit | Unsuited:
@@ -46,12 +48,21 @@ def fit_models(
         return []
     count = max(effort.num_values // (len(reader.steps) * reader.num_channels), 100)
     steps, z, weights = _weighted_runs(runs, reader, count)
-    terms, orders = Terms.of(runs.z)
-    num_updates = int(np.clip(steps.is_scored.sum().item() / 50, 40, effort.num_updates))
-    network, outputs = learn_features(reader, steps, terms.whitened(z), weights, num_updates)
+    num_updates = int(steps.is_scored.sum()) // VALUES_PER_UPDATE
+    num_updates = min(max(num_updates, MIN_UPDATES), effort.num_updates)
+    if runs.far is not None and not runs.is_planning:
+        num_updates = max(num_updates // 2, MIN_UPDATES)  # A small region has less to learn.
+    whitened = (z - z.new_tensor(runs.z.mean(0))) @ z.new_tensor(decorrelation(runs.z))
+    network, units, outputs = learn_features(
+        reader, steps, whitened.float(), weights, num_updates
+    )
+    terms, orders = Terms.of(runs.z, units)
     steps = steps._replace(inputs=torch.cat([steps.inputs, network(steps.inputs)], 1))
     uses = np.full((reader.num_channels, NUM_FEATURES), 0 if reader.is_vector else NUM_OUTPUTS)
-    scoring = Scoring(steps, terms(z), orders, np.c_[reader.uses()[0], uses])
+    uses = np.c_[reader.uses()[0], uses]
+    if runs.is_planning:  # The density's shape then depends on z alone.
+        uses[:, 1:] = uses[:, 1:].clip(max=1 + LOG_SCALE)
+    scoring = Scoring(steps, terms(z), orders, uses)
     curvatures = scoring.first_curvatures(outputs)
 
     def improved(solution: Solution, weights: torch.Tensor, count: int) -> Solution:

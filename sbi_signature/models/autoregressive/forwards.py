@@ -56,17 +56,16 @@ def _continued(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw the values `(n, T, d)` after the first rows, which all share. Known inputs stay."""
-    reader, regression, terms = model.reader, model.regression, model.terms(z)
+    reader, at = model.reader, model.regression.at(model.terms(z)[None], values.shape[2])
     count, length, channels = values.shape
-    slopes = regression.coefficients(terms, channels)[0]
-    matrices = regression.feedback(terms, channels)
+    slopes, matrices = (part[0] for part in at)
     errors = torch.zeros(count, channels, feedback.NUM_LAGS + length)
     last = np.arange(num_known)[-NUM_FILTERED:]
     known = model.with_features(
         reader.at(values[:1, :num_known], times[None, :num_known], last)
     )
-    location = regression.outputs(terms[None], known)[0]
-    errors[..., feedback.NUM_LAGS + last] = regression.errors(terms[None], known, location)[0]
+    location = at.outputs(known)[0]
+    errors[..., feedback.NUM_LAGS + last] = at.errors(known, location)[0]
     for step in range(num_known, length):
         first = max(step - MEMORY, 0)
         window = np.broadcast_to(times[first : step + 1], (count, step + 1 - first))

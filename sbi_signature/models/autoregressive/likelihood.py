@@ -10,6 +10,7 @@ density is normalised, in the data's own units.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +40,34 @@ def log_terms(outputs: Outputs, steps: Steps) -> Tensor:
     return terms * steps.is_scored[:, None]
 
 
+class Coefficients(NamedTuple):
+    """Of the inputs `(n or 1, m, 5 d, U)` and of the feedback `(n or 1, m, d, lags d)`."""
+
+    slopes: Tensor
+    matrices: Tensor
+
+    def outputs(self, steps: Steps) -> Tensor:
+        """`(5, n, m, d, S)` without the feedback."""
+        outputs = self.slopes.flatten(1, 2) @ steps.inputs
+        return outputs.unflatten(1, (self.slopes.shape[1], NUM_OUTPUTS, -1)).movedim(2, 0)
+
+    def errors(self, steps: Steps, location: Tensor) -> Tensor:
+        """`(n, m, d, S)`, from the location without the feedback."""
+        residuals = steps.values[:, None] - location
+        matrices = self.matrices.expand(len(location), -1, -1, -1)
+        parts = residuals, matrices, steps.is_scored[:, None].expand_as(residuals)
+        return feedback.filtered(*(part.flatten(0, 1) for part in parts)).view_as(residuals)
+
+    def with_feedback(self, steps: Steps) -> Outputs:
+        location, *others = self.outputs(steps)
+        if self.matrices.any():
+            location = steps.values[:, None] - self.errors(steps, location)
+        return location, *others
+
+    def log_densities(self, steps: Steps) -> Tensor:
+        return log_terms(self.with_feedback(steps), steps)
+
+
 @saved("SparseRegression")
 @dataclass(frozen=True)
 class SparseRegression:
@@ -57,43 +86,16 @@ class SparseRegression:
     terms: Tensor
     weights: Tensor
 
-    def coefficients(self, terms: Tensor, channels: int) -> tuple[Tensor, Tensor]:
-        """Of the inputs `(..., 5 d, U)` and the feedback `(..., d, lags d)`, at terms of z."""
+    def at(self, terms: Tensor, channels: int) -> Coefficients:
+        """At terms of z, `(n or 1, m, M)`."""
         width = len(self.used) + feedback.NUM_LAGS * channels
         table = terms.new_zeros(*terms.shape[:-1], NUM_OUTPUTS * channels * width)
         products = terms[..., self.terms] * self.weights
         table = table.index_add_(-1, self.rows * width + self.columns, products)
-        table = table.unflatten(-1, (-1, width))
-        return table[..., : len(self.used)], table[..., :channels, len(self.used) :]
-
-    def feedback(self, terms: Tensor, channels: int) -> Tensor:
-        return feedback.stabilised(self.coefficients(terms, channels)[1])
-
-    def outputs(self, terms: Tensor, steps: Steps) -> Tensor:
-        """`(5, n, m, d, S)` without the feedback, at terms `(n or 1, m, M)`."""
-        slopes = self.coefficients(terms, steps.values.shape[1])[0]
-        outputs = slopes.flatten(1, 2) @ steps.inputs
-        return outputs.unflatten(1, (terms.shape[1], NUM_OUTPUTS, -1)).movedim(2, 0)
-
-    def with_feedback(self, terms: Tensor, steps: Steps) -> Outputs:
-        location, *others = self.outputs(terms, steps)
-        if (self.columns >= len(self.used)).any():
-            location = steps.values[:, None] - self.errors(terms, steps, location)
-        return location, *others
-
-    def log_densities(self, terms: Tensor, steps: Steps) -> Tensor:
-        return log_terms(self.with_feedback(terms, steps), steps)
-
-    def errors(self, terms: Tensor, steps: Steps, location: Tensor) -> Tensor:
-        """`(n, m, d, S)`, from the location without the feedback."""
-        matrices = self.feedback(terms, location.shape[2])
-        residuals = steps.values[:, None] - location
-        parts = (
-            residuals,
-            matrices.expand(len(location), -1, -1, -1),
-            steps.is_scored[:, None].expand_as(residuals),
+        slopes, matrices = table.unflatten(-1, (-1, width)).tensor_split([len(self.used)], -1)
+        return Coefficients(
+            slopes.contiguous(), feedback.stabilised(matrices[..., :channels, :])
         )
-        return feedback.filtered(*(part.flatten(0, 1) for part in parts)).view_as(residuals)
 
 
 @saved("AutoregressiveLikelihood")
@@ -122,11 +124,14 @@ class AutoregressiveLikelihood:
     def log_likelihood(self, z: Tensor, codes: Tensor) -> Tensor:
         steps, terms = self.decode(codes), self.terms(z)
         num_z = min(max(VALUES_PER_CALL // steps.values[0].numel(), 1), z.shape[1])
-        num_series, rows = max(VALUES_PER_CALL // (steps.values[0].numel() * num_z), 1), []
-        for first in range(0, len(codes), num_series):
-            own = slice(first, first + num_series)
-            parts = (terms if len(terms) == 1 else terms[own]).split(num_z, 1)
-            tables = (self.regression.log_densities(part, steps.rows(own)) for part in parts)
-            rows.append(torch.cat([table.sum(3).double().sum(2) for table in tables], 1))
+        num_series = max(VALUES_PER_CALL // (steps.values[0].numel() * num_z), 1)
+        blocks = [slice(i, i + num_series) for i in range(0, len(codes), num_series)]
+        columns = []
+        for part in terms.split(num_z, 1):
+            every, rows = self.regression.at(part, self.reader.num_channels), []
+            for own in blocks:
+                at = every if len(part) == 1 else Coefficients(*(one[own] for one in every))
+                rows.append(at.log_densities(steps.rows(own)).sum(3).double().sum(2))
+            columns.append(torch.cat(rows))
         log_jacobian = (steps.log_jacobian * steps.is_scored).double().sum((1, 2))
-        return torch.cat(rows) + log_jacobian[:, None]
+        return torch.cat(columns, 1) + log_jacobian[:, None]

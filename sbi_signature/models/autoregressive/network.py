@@ -118,8 +118,8 @@ class _DenseModel:
 @torch.enable_grad()
 def learn_features(
     reader: InputReader, steps: Steps, z: Tensor, weights: Tensor, num_updates: int
-) -> tuple[FeatureNetwork, Tensor]:
-    """The network, and the dense model's outputs `(5, N, d, S)`. z is about standard."""
+) -> tuple[FeatureNetwork, Tensor, Tensor]:
+    """The network, the tanh units of the whitened z, and the outputs `(5, N, d, S)`."""
     model = _DenseModel(reader, steps, z)
     optimisers = [Soap(one.requires_grad_()) for one in model.weights]
     total = float(weights @ steps.is_scored.sum((1, 2))) + 1
@@ -132,7 +132,7 @@ def learn_features(
             optimiser.step(gradient.nan_to_num(0, 0, 0), rate)
     for one in model.weights:
         one.requires_grad_(False)
-    return model.network, model.outputs(z, *model.tables)
+    return model.network, model.units, model.outputs(z, *model.tables)
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:

@@ -97,10 +97,11 @@ class Scoring:
     def curvatures(
         self, regression: SparseRegression, outputs: Tensor | None = None
     ) -> Curvatures:
-        steps, terms = self._used(regression), self.terms[:, None]
-        direct = regression.outputs(terms, steps) if outputs is None else outputs
+        steps = self._used(regression)
+        at = regression.at(self.terms[:, None], steps.values.shape[1])
+        direct = at.outputs(steps) if outputs is None else outputs
         direct = direct.detach().requires_grad_()
-        errors = regression.errors(terms, steps, direct[LOCATION])
+        errors = at.errors(steps, direct[LOCATION])
         final = torch.cat([(steps.values[:, None] - errors)[None], direct[1:]])
         slopes = torch.autograd.grad(log_terms(final, steps).sum(), [final, direct])
         own, scores = (one[:, :, 0].nan_to_num(0, 0, 0) for one in slopes)
@@ -113,7 +114,7 @@ class Scoring:
             (own.square() + DAMPING * floors) * (gains / 2).clamp(1) * steps.is_scored
         ).sqrt()
         inputs = torch.cat([self.steps.inputs, feedback.as_inputs(errors.detach()[:, 0])], 1)
-        matrices, found = regression.feedback(self.terms, channels), {}
+        matrices, found = at.matrices[:, 0], {}
         for row, allowed in self.allowed.items():
             stop_if_abandoned()
             output, c = divmod(row, channels)
@@ -169,7 +170,8 @@ class Scoring:
 
         def loss(point: Tensor) -> Tensor:
             regression = moved(point)
-            each = regression.log_densities(terms, steps).sum((1, 2, 3)).double()
+            at = regression.at(terms, steps.values.shape[1])
+            each = at.log_densities(steps).sum((1, 2, 3)).double()
             return RIDGE * regression.weights.square().sum() / 2 - each @ weights[rows].double()
 
         point, value = _minimise(loss, sum(sizes), num_calls)

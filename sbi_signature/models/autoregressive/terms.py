@@ -1,7 +1,8 @@
 """The functions ψ(z) in which the model's coefficients are linear.
 
-They are 1, each parameter, their products, their cubes, and smooth bumps. A simulator is often
-simple in its own parameters, and a narrow design only in whitened ones, so both are offered.
+They are 1, each parameter, their products, their cubes, smooth bumps, and the tanh units that
+the network learnt. A simulator is often simple in its own parameters, and a narrow design only
+in whitened ones, so both are offered.
 """
 
 from dataclasses import dataclass
@@ -27,9 +28,10 @@ class Terms:
     centres: Tensor
     projection: Tensor
     pairs: Tensor
+    units: Tensor
 
     @classmethod
-    def of(cls, z: np.ndarray) -> tuple["Terms", Tensor]:
+    def of(cls, z: np.ndarray, units: Tensor) -> tuple["Terms", Tensor]:
         """Also the order of each: 0 for the constant, 1 if it is linear, and otherwise 2."""
         size, whitening = z.shape[1], decorrelation(z)
         rotation = np.c_[np.diag(1 / (z.std(0) + 1e-12)), whitening]
@@ -40,20 +42,20 @@ class Terms:
         )
         projection /= np.square(rbf(points, centres) @ projection).mean(0) ** 0.5
         own, num_factors = np.arange(1, 1 + size), 1 + 3 * size + projection.shape[1]
+        num_factors += units.shape[1]
         alone = np.c_[np.arange(num_factors), np.zeros(num_factors, int)]
         products = 1 + np.array(np.triu_indices(size, 1)).T
         pairs = np.r_[alone, products, np.c_[own, own + 2 * size]].T
         orders = np.r_[0, [1] * 2 * size, [2] * (pairs.shape[1] - 1 - 2 * size)]
         parts = [torch.tensor(p).float() for p in (z.mean(0), rotation, centres, projection)]
-        return cls(*[*parts, torch.tensor(pairs)]), torch.from_numpy(orders)
-
-    def whitened(self, z: Tensor) -> Tensor:
-        return (z - self.mean).float() @ self.rotation[:, len(self.mean) :]
+        return cls(*[*parts, torch.tensor(pairs), units]), torch.from_numpy(orders)
 
     def __call__(self, z: Tensor) -> Tensor:
         """`(..., M)`."""
         size, linear = len(self.mean), (z - self.mean).float() @ self.rotation
         curved = bumps(linear[..., size:] * (0.3 / size) ** 0.5, self.centres) @ self.projection
         squares = (linear[..., :size].square() - 1) / 1.5
-        factors = torch.cat([torch.ones_like(linear[..., :1]), linear, squares, curved], -1)
+        learnt = (linear[..., size:] @ self.units[:-1] + self.units[-1]).tanh()
+        parts = torch.ones_like(linear[..., :1]), linear, squares, 2 * learnt, curved
+        factors = torch.cat(parts, -1)
         return factors[..., self.pairs[0]] * factors[..., self.pairs[1]]
