@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -41,9 +40,9 @@ from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.samplers.bridge import Estimate
 from sbi_signature.study.checks.concerns import find_concerns
-from sbi_signature.study.design.history import beliefs
+from sbi_signature.study.design.history import History, beliefs
 from sbi_signature.study.design.targeting import QUANTILES
-from sbi_signature.study.fits.fit import Fit, History
+from sbi_signature.study.fits.fit import Fit
 from sbi_signature.study.prediction.drawing import Data
 from sbi_signature.study.prediction.forecast import Forecast
 from sbi_signature.study.prediction.predictor import NUM_DRAWS, Predictor
@@ -74,6 +73,7 @@ class Calibration(PicklesByName):
     _remarks: tuple[str, ...] = ()
     _concerns: tuple[tuple[str, str], ...] = ()
     _calling: Calling = Calling()
+    _evidence: tuple[float, float] | str = "an earlier release made this result"
 
     @classmethod
     @single_threaded()
@@ -83,16 +83,21 @@ class Calibration(PicklesByName):
         fit, study, estimator = trained.fit, study_of(inference), adopt(inference, trained)
         with seeded(calling.seed):
             posterior = inference.build_posterior(sample_with="importance")
-            samples = posterior.sample((NUM_SAMPLES,))
+            fit.samples = samples = posterior.sample((NUM_SAMPLES,))
+            evidence = fit.log_evidence(samples)
         history = beliefs(store := study.store, fit.setting.target)
         history[store.num_runs] = np.quantile(samples, QUANTILES, 0)
         history = dict(sorted(history.items()))
-        concerns = find_concerns(fit, samples, history)
+        concerns = find_concerns(fit, samples)
         for key, sentence in concerns.items():
             warn_user(f"{key}: {sentence}")
         counts = store.num_runs, store.num_runs - store.num_valid
-        said = (*describe_failures(study), *remarks), tuple(concerns.items())
-        return cls(samples, posterior, inference, estimator, history, counts, *said, calling)
+        own_error = fit.own_error().in_words(study.parameter_names)
+        said = (own_error, *describe_failures(study), *remarks), tuple(concerns.items())
+        evidence = evidence if isinstance(evidence, str) else evidence[:]
+        return cls(
+            samples, posterior, inference, estimator, history, counts, *said, calling, evidence
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         is_old = "_estimator" not in state
@@ -137,7 +142,6 @@ class Calibration(PicklesByName):
         return Summary(
             {name: Interval.of(one, level) for name, one in zip(names, draws, strict=True)},
             *self._counts,
-            fit.is_still_moving(self._history),
             {label: interval for label, (_, interval) in sizes.items()},
             (
                 *self._remarks,
@@ -265,11 +269,9 @@ class Calibration(PicklesByName):
     def _fit(self) -> Fit:
         return study_of(self.inference).fit_of(self._estimator.fitted)
 
-    @cached_property
-    @single_threaded()
+    @property
     def _log_evidence(self) -> Estimate | str:
-        with seeded(self._calling.seed):
-            return self._fit().log_evidence(self.samples)
+        return self._evidence if isinstance(self._evidence, str) else Estimate(*self._evidence)
 
     def _prior_draws(self) -> np.ndarray:
         prior = study_of(self.inference).required_prior("A calibration")

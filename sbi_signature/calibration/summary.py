@@ -72,8 +72,6 @@ class Summary(ShowsAsTable):
         parameters: By name, the median and the ends of the central interval.
         num_simulations: The runs used, failed ones included.
         num_failed: The runs that failed.
-        still_moving: Whether the last two rounds moved or narrowed the posterior. None if
-            there were too few rounds to tell.
         noise: Each channel's unknown size of noise, in the terms of its form. Under "infer" it
             is a standard deviation, in the data's units.
         best: By name, the theta of the run that fits best. None for a stochastic simulator.
@@ -84,7 +82,6 @@ class Summary(ShowsAsTable):
     parameters: dict[str, Interval]
     num_simulations: int
     num_failed: int
-    still_moving: bool | None
     noise: dict[str, Interval]
     _remarks: tuple[str, ...]
     _size_names: tuple[str, ...] = ()
@@ -139,16 +136,11 @@ class Summary(ShowsAsTable):
             (f"noise {size}" + _after(label, size), *interval.cells(), "")
             for size, (label, interval) in sizes
         ]
-        trend = {
-            True: "The last rounds still moved the posterior: more runs would help.",
-            False: "The last rounds barely moved the posterior.",
-            None: "There were too few rounds to tell whether the posterior has settled.",
-        }[self.still_moving]
         if self._uninformed:
             rows.append(("* The data hardly inform this parameter: it is much as its prior.",))
         remarks = (
             *(f"CONCERN, {key}: {sentence}" for key, sentence in self._concerns),
-            f"{self.num_simulations} runs, {self.num_failed} failed. {trend}",
+            f"{self.num_simulations} runs, {self.num_failed} failed.",
             *self._remarks,
         )
         return rows + [(remark,) for remark in remarks]

@@ -44,6 +44,8 @@ class Decisions:
         is_deterministic: Whether the simulator's own noise is negligible beside the data's.
         design: The distinct theta of all runs, to hold against the prior of a posterior.
         num_first: How many of those are from round 0, and so were meant to cover the prior.
+        shared_error: The share of one trial's error that is the fit's own, and so is common to
+            all trials.
     """
 
     num_valid: int
@@ -58,17 +60,27 @@ class Decisions:
     is_deterministic: bool = False
     design: np.ndarray | None = field(default=None, repr=False, compare=False)
     num_first: int = 0
+    shared_error: float = 0.0
 
     @property
     def weights(self) -> dict[str, float]:
         """Of the parts that were kept."""
         return {part.name: part.weight for part in self.parts if part.weight}
 
+    def too_many_trials(self, count: int) -> str:
+        """Why more trials would not help, once the fit's own error is half of the variance."""
+        if (inflation := 1 + (count - 1) * self.shared_error) < 2:
+            return ""
+        return (
+            f"The fit's own error is the same in all {count} trials, and makes the posterior "
+            f"about {inflation**0.5:.1f} times too wide, so more trials can no longer help"
+        )
+
     def warnings(self) -> list[str]:
         said = []
         if self.num_valid < MIN_RELIABLE:
             said.append(
-                f"Only {self.num_valid} valid simulations: so few can give an overconfident "
+                f"Only {self.num_valid} valid simulations: so few give only a rough "
                 "posterior. Take it as a first look, and add simulations: 50 or more is "
                 "advisable."
             )

@@ -12,6 +12,7 @@ from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.kernels import K2Kernel, SignatureKernel
 from sbi_signature.models.decisions import Part
 from sbi_signature.models.likelihood import NoiseModel
+from sbi_signature.models.pool.refits import Refits
 from sbi_signature.noise.model import Noise
 from sbi_signature.parameters.maps import NormalScores
 from sbi_signature.runtime.progress import Progress
@@ -84,6 +85,7 @@ class FitResult:
         parts: What the recipe pooled, and what it passed over.
         scores: The map from theta to the z of the `noise_model`.
         verdict: Of the runs on a deterministic fit.
+        shared_error: The share of one trial's error that all trials have in common.
     """
 
     model: RatioModel
@@ -94,6 +96,8 @@ class FitResult:
     parts: tuple[Part, ...] = ()
     scores: NormalScores | None = None
     verdict: Any = None
+    refits: Refits | None = None
+    shared_error: float = 0.0
 
 
 class Recipe(Protocol):

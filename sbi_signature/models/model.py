@@ -39,7 +39,7 @@ class Model:
             problem.target,
             result.noise_model,
             result.scores if result.noise_model else None,
-            replace(problem.decisions, parts=result.parts),
+            replace(problem.decisions, parts=result.parts, shared_error=result.shared_error),
             getattr(problem.recipe, "summaries", None),
             result.verdict,
         )

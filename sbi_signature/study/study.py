@@ -34,7 +34,6 @@ from sbi_signature.runtime.seeding import draw_seed
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.study.design.coverage import explored_boxes, is_inside, is_new, new_share
-from sbi_signature.study.design.history import beliefs
 from sbi_signature.study.design.planner import Guide, plan_round
 from sbi_signature.study.diagnostics.cross_validation import diagnose
 from sbi_signature.study.diagnostics.report import Report
@@ -213,7 +212,7 @@ class Study(PicklesByName):
             return False
         fit, problem = self._prepared(self.setting())
         fit.train(problem, unwatched)
-        return fit.is_settled(beliefs(self.store, fit.setting.target))
+        return fit.is_settled()
 
     def problem(self) -> Problem:
         """What `fit` would train on."""

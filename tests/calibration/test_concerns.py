@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import known_fault
 from sbi.utils import BoxUniform
 from scipy import stats
 from simulators import DESIGN, PRIOR, X_O, line, run
@@ -26,21 +25,11 @@ def test_there_is_none_when_all_is_well():
         assert run(clean, 80, noise=0.1, batch_size=10).summary().concerns == {}
 
 
-@pytest.fixture(scope="module")
-def said_of_a_sound_stochastic_fit():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        concerns = run(line, 80, batch_size=10).summary().concerns
-    return [*concerns.values(), *(str(one.message) for one in caught)]
-
-
-def test_a_sound_stochastic_fit_raises_no_other_alarm(said_of_a_sound_stochastic_fit):
-    assert [one for one in said_of_a_sound_stochastic_fit if "still narrowing" not in one] == []
-
-
-@known_fault('The scatter between one fit and the next can pass for "still narrowing".')
-def test_a_sound_stochastic_fit_is_not_still_narrowing(said_of_a_sound_stochastic_fit):
-    assert [one for one in said_of_a_sound_stochastic_fit if "still narrowing" in one] == []
+def test_a_sound_stochastic_fit_raises_no_alarm_and_states_its_error():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        summary = run(line, 120, batch_size=40).summary()
+    assert summary.concerns == {} and "Other runs would move the medians" in str(summary)
 
 
 def test_a_misfit_names_its_channel_and_dates_wherever_the_result_is_shown():
@@ -65,7 +54,6 @@ def test_too_few_runs_for_a_hard_problem_are_unfinished():
         problem.simulator, 30, problem.observe(), problem.prior, noise=problem.sd, batch_size=6
     )
     assert "more runs" in result.summary().concerns["unfinished"]
-    assert result.summary().still_moving
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -86,14 +74,3 @@ def test_only_a_peak_beyond_the_bound_is_a_push():
     assert found == [(0, "upper", pytest.approx(1, abs=1e-4)), (4, "lower", 0)]
     whole = prepare_prior([stats.randint(1, 10)] * 2)
     assert pushed_bounds(whole, torch.tensor([[9.0, 5]]).expand(2000, -1)) == [(0, "upper", 9)]
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_noisy_simulator_needs_more_runs_for_more_parameters():
-    prior = PRIOR | {"idle": stats.uniform(), "unused": stats.uniform()}
-
-    def simulator(theta, seed):
-        return line({name: theta[name] for name in PRIOR}, seed)
-
-    concerns = run(simulator, 45, prior=prior, batch_size=9).summary().concerns
-    assert "at least 60" in concerns["unfinished"]

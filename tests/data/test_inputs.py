@@ -156,9 +156,9 @@ def test_fewer_than_30_valid_runs_are_warned_about(recwarn):
     theta = BOX.sample((30,))
     x = theta[:, None] + torch.randn(30, 12, theta.shape[1])
     fit(BOX, theta, x)
-    assert not [one for one in recwarn if "overconfident" in str(one.message)]
+    assert not [one for one in recwarn if "rough" in str(one.message)]
     x[0] = torch.nan
-    with pytest.warns(UserWarning, match="Only 29 valid simulations.*overconfident"):
+    with pytest.warns(UserWarning, match="Only 29 valid simulations.*rough"):
         fit(BOX, theta, x, exclude=True)
 
 

@@ -137,6 +137,10 @@ class InputReader:
         starts = np.linspace(0, count - self.block, num_blocks).astype(int)
         return (starts[:, None] + np.arange(self.block)).ravel()
 
+    @property
+    def scores_every_step(self) -> bool:
+        return self.is_vector or len(self.steps) == len(self.varies)
+
     def __call__(self, series: SeriesBatch) -> Steps:
         size = max(100_000 // self.varies.size, 1)
         chunks = (self._laid_out(series[i : i + size]) for i in range(0, len(series), size))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_signature.models.contrasts import Contrasts, Logits
 from sbi_signature.models.interface import TrainingSet, shuffled_rows
-from sbi_signature.models.likelihood import Kind, Likelihood, Runs, Unsuited
+from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Unsuited
 from sbi_signature.runtime import linalg
 
 MAX_RUNS = 1000  # For a likelihood. More would cost time, and its error is small by then.
@@ -30,7 +30,7 @@ class Candidate(NamedTuple):
             the same in all trials.
     """
 
-    model: Likelihood
+    fit: CrossFit
     logits: Logits
     scores: Tensor
     shared_error: float
@@ -92,9 +92,7 @@ class HeldOut:
                 at_near[rows] = model.log_likelihood(near[rows], codes[places])
                 at_others[rows] = model.log_likelihood(others, codes[places])
         shared = max(_shared_error(torch.stack(by_fold), z[few]), 1 / len(self.runs.z))
-        return Candidate(
-            fit.model, (at_near, at_others - at_near[:, :1]), scores, min(shared, 0.9)
-        )
+        return Candidate(fit, (at_near, at_others - at_near[:, :1]), scores, min(shared, 0.9))
 
 
 @torch.enable_grad()

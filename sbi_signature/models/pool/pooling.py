@@ -13,12 +13,14 @@ from sbi_signature.models.interface import FitResult
 from sbi_signature.models.likelihood import Kind, NoiseModel, Unsuited
 from sbi_signature.models.pool.directions import Directions
 from sbi_signature.models.pool.held_out import NEARNESS, Candidate, HeldOut
+from sbi_signature.models.pool.refits import Refit, Refits
 from sbi_signature.models.pool.sparsity import Sparsity
 from sbi_signature.models.pool.stack import StackedModel
 from sbi_signature.models.pool.weighing import Scores, caution, pruned
 from sbi_signature.models.ratio.draft import Draft
 from sbi_signature.models.ratio.locator import Location
 from sbi_signature.models.ratio.marginal import Marginal
+from sbi_signature.models.ratio.trials import HIDDEN_RUNS
 from sbi_signature.parameters.maps import NormalScores
 
 RATIO = Part("ratio", "kernel regression on the whole series")
@@ -78,7 +80,7 @@ def pooled(
     weights_alone = _without_others(table.only(places), weights[places], groups)
     directions = directions and directions.weighted(torch.from_numpy(weights[1 + count :]))
     ratio: Any = alone.model
-    models = [one.model for one in kept.values()]
+    models = [one.fit.model for one in kept.values()]
     model = StackedModel(
         ratio,
         tuple(models),
@@ -98,10 +100,20 @@ def pooled(
         Part(kind.name, kind.model, named.get(kind.name, 0.0), getattr(one, "reason", ""))
         for kind, one in outcomes.items()
     ]
-    noisy = (one.model for one in tried.values() if isinstance(one.model, NoiseModel))
+    noisy = (one.fit.model for one in tried.values() if isinstance(one.fit.model, NoiseModel))
     selected = alone.selected | {"stack_weights": {k: w for k, w in named.items() if w}}
     loss = table.far_loss(weights)
-    return FitResult(model, loss, None, selected, next(noisy, None), tuple(parts), scores)
+    result = FitResult(model, loss, None, selected, next(noisy, None), tuple(parts), scores)
+    each = (_without_others(table.only(k), start[k], groups)[0] for k in np.c_[1 : 1 + count])
+    refits = {
+        name: Refit(one.fit, named[name], float(weight))
+        for (name, one), weight in zip(tried.items(), each, strict=True)
+    }
+    shared = np.r_[model.shared_errors, HIDDEN_RUNS / num_groups]
+    shared = np.average(
+        shared, weights=np.r_[weights_alone, max(1 - 2 * weights_alone.sum(), 0)]
+    )
+    return replace(result, refits=Refits(held.runs, refits), shared_error=min(float(shared), 1))
 
 
 def _without_others(table: Scores, start: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -103,6 +103,7 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             if (key := key_of(one.detach().cpu().numpy())) not in self._checked:
                 messages[row] = self.fitted.complaint(self.fitted.read(one))
                 self._checked = self._checked | {key}
+                self._warn_about_trials(len(self.fitted.read(one)))
         if odd := {row: message for row, message in messages.items() if message}:
             warn_user(about_batch(odd, len(x)) if is_batch and len(x) > 1 else odd[0])
 
@@ -139,6 +140,11 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             self._warn_about_sums(len(distinct))
         log_ratio = self.log_ratio_of_codes(rows, codes[place] if paired else codes, paired)
         return log_ratio.reshape(batch_shape)
+
+    def _warn_about_trials(self, count: int) -> None:
+        decisions = self.caveats.decisions
+        if decisions and (said := decisions.too_many_trials(count)):
+            warn_user(f"{said}: add simulations.")
 
     def _warn_about_sums(self, num_trials: int) -> None:
         """Warn once. For the paper's recipe and for an emulator, our potential sums too."""

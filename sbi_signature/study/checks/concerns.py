@@ -8,11 +8,15 @@ from sbi_signature.data.theta import label_parameters
 from sbi_signature.noise.stating import Measured
 from sbi_signature.study.checks.bands import worst_steps
 from sbi_signature.study.checks.edges import pushed_bounds
-from sbi_signature.study.fits.fit import Fit, History, Misses
+from sbi_signature.study.fits.fit import Fit, Misses
 
 MISFIT = (
     "No theta that was found explains x_o under its noise, most of all in {}: check the data "
     "and the size of the noise, and then the model and the prior."
+)
+OTHER_DYNAMICS = (
+    "The model does not move as x_o does. The errors of predicting each value from the past "
+    "show it: {}. Check the data, and then what the model leaves out."
 )
 NOISE_ADDED = (
     'The runs alone do not explain x_o, most of all in {}, so noise="auto" added noise of '
@@ -23,12 +27,15 @@ NUM_NOISE_DRAWS = 300
 MORE = "spend more runs, or narrow the prior."
 
 
-def find_concerns(fit: Fit, samples: Tensor, history: History) -> dict[str, str]:
-    unfinished, misses = fit.unfinished(history), fit.misses(samples)
+def find_concerns(fit: Fit, samples: Tensor) -> dict[str, str]:
+    unfinished, misses = fit.unfinished(), fit.misses(samples)
     concerns = {"unfinished": unfinished and f"{unfinished}: {MORE}"}
     if fit.model.caveats.added_noise:
         where = _where(fit, misses or worst_steps(fit.nearest.series, fit.x_o))
         concerns["misfit"] = NOISE_ADDED.format(where)
+    elif odd := list(fit.odd_residuals().items())[:2]:
+        said = (f"in {fit.model.format.label(c)}, they {trait}" for c, trait in odd)
+        concerns["misfit"] = OTHER_DYNAMICS.format("; ".join(said))
     else:
         concerns["misfit"] = MISFIT.format(_where(fit, misses)) if misses else fit.complaint()
     if bounds := _pushed(fit, samples):

@@ -10,8 +10,11 @@ from sbi_signature.study.design.coverage import is_inside
 
 MIN_RECENT, RECENT_PER_PARAMETER = 20, 5  # Enough to outline an ellipsoid.
 
+History = dict[int, np.ndarray]
+"""The posterior's 5%, 50% and 95% quantiles `(3, P)`, by the number of runs behind it."""
 
-def beliefs(store: RunStore, target: str) -> dict[int, np.ndarray]:
+
+def beliefs(store: RunStore, target: str) -> History:
     """The quantiles of each posterior that chose a round, by the number of runs behind it."""
     mine = (one for one in store.results.values() if one.target == target)
     return {one.num_known: one.belief for one in mine if one.belief is not None}

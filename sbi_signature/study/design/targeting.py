@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.samplers.hinted import NUM_FITTED, hinted_pool, usable_hints
-from sbi_signature.samplers.weights import Potential, resample
+from sbi_signature.samplers.weights import Pool, Potential, resample
 
 # How far the mean log ratio may fall, in nats for each parameter: for a normal posterior,
 # to 1.3 or up to 1.8 times its width. A fixed power would let heavy tails run away.
@@ -45,9 +45,7 @@ def around_posterior(
     Returns:
         Distinct theta `(count, P)`, and the posterior's `QUANTILES`.
     """
-    if (usable := usable_hints(hints, prior)) is None:
-        usable = prior.sample((NUM_FITTED,))
-    pool = hinted_pool(potential, prior, usable, max(MIN_EFFECTIVE_SIZE, 2 * count), NUM_STAGES)
+    pool = rough_pool(potential, prior, hints, max(MIN_EFFECTIVE_SIZE, 2 * count))
     theta, log_target, log_weights = (part[pool.log_weights.isfinite()] for part in pool)
     log_ratio = log_target - finite_log_prob(prior, theta) - log_valid(theta)
     weights = (log_weights + (POWERS[:, None] - 1) * log_ratio).softmax(1)
@@ -65,6 +63,13 @@ def around_posterior(
     )
     chosen = torch.multinomial(near.lerp(broad, BROAD_SHARE) + 1e-300, count)
     return theta[chosen], np.quantile(theta[resample(log_weights, 2000)], QUANTILES, 0)
+
+
+def rough_pool(potential: Potential, prior: Distribution, hints: Tensor, wanted: int) -> Pool:
+    """From a few stages of importance sampling, which may fall short of the size `wanted`."""
+    if (usable := usable_hints(hints, prior)) is None:
+        usable = prior.sample((NUM_FITTED,))
+    return hinted_pool(potential, prior, usable, wanted, NUM_STAGES)
 
 
 def scattered(theta: Tensor, earlier: Tensor, first: Tensor, prior: Distribution) -> Tensor:

@@ -108,7 +108,9 @@ class Report(ShowsAsTable):
 
         sizes, gains = zip(*self.learning_curve.items(), strict=True)
         slope = np.polyfit(np.log2(sizes), gains, 1)[0]
-        verdict = "more simulations would help" + (" little" if slope < 0.1 else "")
+        # No advice: this is an average over theta, and `summary` judges one observation.
+        narrowing = 1 - math.exp(-max(slope, 0) / len(self.parameter_gains))
+        verdict = f"would narrow an average interval by {narrowing:.0%}"
         rows.append(("Doubling the simulations", f"{slope:+.2f} nats", verdict))
 
         if self.x_o_p_value is not None:

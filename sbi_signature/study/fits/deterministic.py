@@ -21,8 +21,9 @@ from sbi_signature.models.problem import Problem
 from sbi_signature.parameters.priors import finite_log_prob, snap
 from sbi_signature.runs.selection import usable_runs
 from sbi_signature.samplers.bridge import Estimate, bridge
+from sbi_signature.study.checks.own_error import OwnError
 from sbi_signature.study.design.searching import search
-from sbi_signature.study.fits.fit import Fit, History, Misses
+from sbi_signature.study.fits.fit import Fit, Misses
 from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.prediction.emulating import WholeOutput
 from sbi_signature.study.prediction.evidence import Evidence
@@ -97,7 +98,7 @@ class DeterministicFit(Fit):
         may_lead[np.where(is_start, comparison.misfits(False), np.inf).argmin()] = True
         return may_lead
 
-    def unfinished(self, history: History) -> str:
+    def unfinished(self) -> str:
         verdict = self._verdict
         if verdict.error > MAX_ERROR:
             return f"The emulator still errs by about {verdict.error:.2g} in the log likelihood"
@@ -108,19 +109,19 @@ class DeterministicFit(Fit):
                 "The search met several local optima, and the best leaves a trend in the "
                 "residuals, so there may be a better one, which start= could point to"
             )
-        shifts, stretches = self.own_error()
+        shifts, stretches, _ = self.own_error()
         if (shift := shifts.max()) > MAX_SHIFT:
             return f"Other runs could move a median by {shift:.2g} standard deviations"
         if (stretch := stretches.max()) > MAX_STRETCH:
             return f"Other runs could change an interval's width {stretch:.2g}-fold"
         return ""
 
-    def is_settled(self, history: History) -> bool:
+    def is_settled(self) -> bool:
         """A curve that does not fit may be a local optimum, however well it is known."""
-        verdict, (shifts, stretches) = self._verdict, self.own_error()
+        verdict, (shifts, stretches, _) = self._verdict, self.own_error()
         shares = shifts.max() / MAX_SHIFT, np.log(stretches.max()) / np.log(MAX_STRETCH)
         is_precise = max(verdict.error / MAX_ERROR, *shares) < SETTLED_SHARE
-        is_sound = not (verdict.misses or self.unfinished(history))
+        is_sound = not (verdict.misses or self.unfinished())
         return is_precise and is_sound and self._is_unchallenged
 
     @property
@@ -137,8 +138,7 @@ class DeterministicFit(Fit):
         """Its error is that of the bridge sampler and that of the emulator."""
         model, prior = self.model, self.setting.required_prior
         curve, scores = model.caveats.noise_model, model.caveats.scores
-        if self._verdict.evidence_error is None:
-            return "an earlier release made this fit"
+        assert self._verdict.evidence_error is not None
         assert isinstance(curve, MeasuredCurve) and scores is not None
         codes = curve.encode(self.x_o)
 
@@ -151,16 +151,10 @@ class DeterministicFit(Fit):
         value, error = bridge(log_joint, prior, samples)
         return Estimate(value, float(np.hypot(error, self._verdict.evidence_error)))
 
-    def own_error(self) -> tuple[np.ndarray, np.ndarray]:
-        """How far other runs could move each median, in sd, and each width, as a factor."""
-        verdict, size = self._verdict, self.model.theta_shape[0]
-        if verdict.shifts is None or verdict.stretches is None:  # From an earlier release.
-            return np.full(size, np.nan), np.full(size, np.nan)
-        return verdict.shifts, verdict.stretches
-
-    def is_still_moving(self, history: History) -> bool | None:
-        """The rounds of a search give only rough posteriors, so its runs are asked."""
-        return None if len(history) < 3 else bool(self.unfinished(history))
+    def own_error(self) -> OwnError:
+        shifts, stretches = self._verdict.shifts, self._verdict.stretches
+        assert shifts is not None and stretches is not None
+        return OwnError(shifts, stretches, float(np.linalg.norm(shifts)))
 
     def misses(self, samples: Tensor) -> Misses:
         return dict(self._verdict.misses)

@@ -21,8 +21,12 @@ from sbi_signature.noise.model import Noise
 from sbi_signature.noise.stating import Measured
 from sbi_signature.parameters.priors import finite_log_prob, finite_or_impossible, snap
 from sbi_signature.runtime.progress import Progress
+from sbi_signature.runtime.seeding import seeded
 from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.samplers.bridge import Estimate
+from sbi_signature.samplers.weights import resample
+from sbi_signature.study.checks.own_error import OwnError
+from sbi_signature.study.design.targeting import rough_pool
 from sbi_signature.study.fits.setting import Setting
 from sbi_signature.study.fits.unknowns import given_runs
 from sbi_signature.study.prediction.canvas import Canvas
@@ -30,10 +34,8 @@ from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known
 from sbi_signature.study.prediction.roughness import Roughness
 
-NUM_NEAREST = 30
+NUM_NEAREST, NUM_ROUGH = 30, 1000
 
-History = dict[int, np.ndarray]
-"""The posterior's 5%, 50% and 95% quantiles `(3, P)`, by the number of runs behind it."""
 Misses = dict[int, np.ndarray]
 """By channel, the times at which a fit misses the observation, as its arrays count them."""
 DrawnNoise = tuple[Noise, list[Choice]]
@@ -54,12 +56,15 @@ class Fit(ABC):
         num_rounds: Into how many a budget is best divided.
         has_exact_likelihood: If so, the runs' looks say nothing against its own observation.
         is_random: Whether a run depends on chance, so that the data tell more than its theta.
+        result: What the recipe reported. Only a fit that was trained here has it, and so only
+            such a fit can judge itself.
     """
 
     num_rounds: ClassVar[int]
     has_exact_likelihood: ClassVar[bool]
     is_random: ClassVar[bool]
     model: Model
+    result: FitResult
 
     def __init__(self, setting: Setting, model: Model | None = None) -> None:
         self.setting = setting
@@ -80,12 +85,12 @@ class Fit(ABC):
         """Theta `(count, P)`, and rough quantiles of the posterior that chose them."""
 
     @abstractmethod
-    def unfinished(self, history: History) -> str:
+    def unfinished(self) -> str:
         """Why more runs could change the posterior. Empty if nothing suggests that."""
 
     @abstractmethod
-    def is_still_moving(self, history: History) -> bool | None:
-        """Whether the last rounds changed the posterior. None if there were too few."""
+    def own_error(self) -> OwnError:
+        """How far the posterior would move under other runs."""
 
     @abstractmethod
     def misses(self, samples: Tensor) -> Misses:
@@ -109,13 +114,17 @@ class Fit(ABC):
         Also the channels `(d,)` that the runs cannot support.
         """
 
+    def odd_residuals(self) -> dict[int, str]:
+        """By channel, how the observation's one-step errors differ from the runs'."""
+        return {}
+
     def log_evidence(self, samples: Tensor) -> Estimate | str:
         """log ∫ p(x_o | θ) p(θ) dθ, with the help of the posterior's samples. Or why not."""
         return "this fit gives no normalised density of the data"
 
-    def is_settled(self, history: History) -> bool:
+    def is_settled(self) -> bool:
         """Whether a loop may stop. A fit may ask for more than that it is not `unfinished`."""
-        return not self.unfinished(history)
+        return not self.unfinished()
 
     @property
     def roughness(self) -> Roughness | None:
@@ -130,7 +139,7 @@ class Fit(ABC):
     def train(
         self, problem: Problem, progress: Progress, rows: object = slice(None)
     ) -> FitResult:
-        result = problem.fit(progress, rows)
+        self.result = result = problem.fit(progress, rows)
         self.model = Model.of(problem, result)
         if self.setting.x_o is not None:
             self._observed = self.setting.x_o
@@ -154,6 +163,15 @@ class Fit(ABC):
         prior = self.setting.required_prior
         log_ratio = self.model.log_ratio(snap(prior, theta), self._codes)
         return finite_or_impossible(log_ratio + finite_log_prob(prior, theta))
+
+    @cached_property
+    @torch.no_grad()
+    def samples(self) -> Tensor:
+        """Rough draws from the posterior. Whoever has better ones sets them."""
+        theta, prior = torch.from_numpy(self.nearest.theta), self.setting.required_prior
+        with seeded(self.setting.problem.seed):
+            pool = rough_pool(self.log_posterior, prior, theta[-len(theta) // 3 :], NUM_ROUGH)
+            return pool.theta[resample(pool.log_weights, NUM_ROUGH)]
 
     @single_threaded()
     def complaint(self) -> str:
