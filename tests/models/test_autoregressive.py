@@ -55,6 +55,12 @@ def test_the_density_and_its_intervals_are_those_of_scipys_student():
         )
 
 
+def test_an_interval_that_float32_cannot_resolve_has_a_moderate_slope():
+    outputs = torch.tensor([[3.0], [8], [0], [0.6], [0]], requires_grad=True)
+    density.log_probability(outputs, torch.zeros(1), torch.full((1,), 1e-6)).backward()
+    assert outputs.grad.abs().max() < 100
+
+
 def test_feedback_inverts_a_moving_average_and_has_the_right_gradient():
     shocks = np.random.default_rng(0).normal(size=(1, 1, 40))
     values = torch.tensor(scipy.signal.lfilter([1, 0.6, -0.3], [1], shocks))

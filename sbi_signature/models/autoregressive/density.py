@@ -24,6 +24,7 @@ LOCATION, LOG_SCALE = 0, 1
 DEGREES = 16  # The powers below, and so saved fits, rest on it.
 PEAK = math.exp(math.lgamma(8.5) - math.lgamma(8)) / math.sqrt(DEGREES * math.pi)
 SERIES = tuple(float(math.comb(7 + k, k)) for k in range(7, -1, -1))
+ROUNDING = 1e-7  # Of float32.
 
 real = np.float32  # A plain number would make the compiled loops twice as wide.
 
@@ -99,7 +100,10 @@ def _tail(t: float) -> float:
 def _between(low: float, high: float) -> float:
     """From the tails, which keep their precision far out."""
     left, right = np.copysign(real(1), low), np.copysign(real(1), high)
-    return abs((right - left) / real(2) + left * _tail(low) - right * _tail(high))
+    tail = _tail(low)
+    mass = abs((right - left) / real(2) + left * tail - right * _tail(high))
+    # A mass that was rounded to 0 would give its logarithm a vast slope.
+    return mass + real(ROUNDING) * tail
 
 
 @compiled

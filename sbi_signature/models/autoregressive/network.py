@@ -26,6 +26,7 @@ from sbi_signature.runtime.threads import stop_if_abandoned
 NUM_HIDDEN, NUM_FEATURES = 32, 12
 RUNS_PER_BATCH, VALUES_PER_RUN, RATE = 80, 24, 0.03
 LASSO, DECAY = 10.0, 10.0
+MAX_SLOPE = 100.0  # One wild batch must not set the size of all later steps.
 
 
 @saved("FeatureNetwork")
@@ -129,7 +130,7 @@ def learn_features(
         rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
         gradients = torch.autograd.grad(loss, model.weights)
         for optimiser, gradient in zip(optimisers, gradients, strict=True):
-            optimiser.step(gradient.nan_to_num(0, 0, 0), rate)
+            optimiser.step(gradient.nan_to_num(0, 0, 0).clamp(-MAX_SLOPE, MAX_SLOPE), rate)
     for one in model.weights:
         one.requires_grad_(False)
     return model.network, model.units, model.outputs(z, *model.tables)
