@@ -47,6 +47,13 @@ def run(
     Returns:
         Samples `(num_samples, dim_parameters)`, the number of simulator calls, and None
         in place of the true parameters' log density.
+
+    Example:
+        >>> import sbibm
+        >>> from sbi_signature.sbibm import run
+        >>> samples, num_calls, _ = run(sbibm.get_task("gaussian_linear"), 100, 30, 1)
+        >>> num_calls
+        30
     """
     if (num_observation is None) == (observation is None):
         raise ValueError("Pass exactly one of num_observation and observation.")

@@ -69,12 +69,21 @@ def compare(results: Mapping[str, Calibration]) -> Ranking:
     Args:
         results: What `calibrate` returned for each model, by a name of your choice.
 
+    Returns:
+        A `Ranking`, which has `probabilities` by name and prints as a table.
+
     Raises:
         ValueError: If the results are for different data, or one has no log evidence.
 
     Example:
-        >>> ranking = compare({"one pool": one, "two pools": two})
-        >>> ranking.probabilities["two pools"]
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> from sbi_signature import calibrate, compare
+        >>> t, x_o, prior = np.arange(5), [0.1, 0.9, 2.1, 2.9, 4.0], {"a": stats.uniform(0, 2)}
+        >>> line = calibrate(lambda theta: theta["a"] * t, prior, x_o, 20, noise=0.1)
+        >>> curve = calibrate(lambda theta: theta["a"] * t**2, prior, x_o, 20, noise=0.1)
+        >>> compare({"line": line, "curve": curve}).probabilities["line"] > 0.99
+        True
     """
     is_named = isinstance(results, Mapping)
     if not (is_named and all(isinstance(one, Calibration) for one in results.values())):

@@ -39,22 +39,29 @@ def calibrate(
     show_progress_bars: bool = True,
     **options: Any,
 ) -> Calibration:
-    """The posterior of one observation, from runs chosen for it.
+    """The posterior of one observation, from runs of the simulator that are chosen for it.
+
+    The runs are made in rounds, each where the posterior then is. If the call stops with an
+    error, `error.inference` is the trainer, with every run so far.
 
     Args:
         simulator: Takes one theta, as a float64 array or with a dict prior as a dict, and
-            returns one series. If it has a parameter `seed`, each run gets its own. A
-            run that raises, crashes, or returns None or no finite value, is kept as a failure.
-        prior: As for `SignatuRE`.
-        x_o: The measured series.
-        num_simulations: The total, with the runs already in `runs`. It is spent exactly.
-        batched: The simulator takes an `(n, P)` tensor and returns n series, as in sbi.
-        noise: As for `SignatuRE`.
-        start: A first guess of theta, or several: a dict, or as for `append_simulations`. They
-            are run first, within the budget. A deterministic simulator's search descends from
-            them. They never weight the posterior.
-        stop_early: Take `num_simulations` as an upper limit, and end once more runs would
-            not change the posterior.
+            returns one series. If it has a parameter `seed`, each run gets its own. A run that
+            raises, crashes, or returns None or no finite value, is kept as a failure.
+        prior: A torch or frozen scipy distribution, or a list of them, or a dict from names or
+            tuples of names to them, or the result of `constrained`.
+        x_o: The measured series: an array, a table or a dict of columns. It may have gaps, and
+            may hold only some of the simulator's times and channels.
+        num_simulations: The total number of runs, with those already in `runs`.
+        batched: Whether the simulator takes an `(n, P)` tensor and returns n series, as in sbi.
+        noise: The error of measurement: None for none; a standard deviation, error bars or a
+            form from `sbi_signature.noise`, or a dict of these by channel; "infer" for an
+            unknown form and size; "auto" to infer it only if the runs do not explain `x_o`.
+        start: A first guess of theta, or several, as a dict, an array or a table. They are run
+            first, within the budget. A deterministic simulator's search descends from them.
+            They never weight the posterior.
+        stop_early: Take `num_simulations` as an upper limit, and end once more runs would not
+            change the posterior. Otherwise the budget is spent exactly.
         runs: A folder that keeps every run as it ends. Call again to carry on. By default one
             is made under `sbi_signature-runs/` once the runs have taken 30 s. With False,
             nothing is written.
@@ -65,12 +72,27 @@ def calibrate(
         timeout: The seconds that one run may take. It is then ended, and has failed.
         executor: Where the runs go, such as Dask's `client.get_executor()`. It is left open.
         batch_size: Runs in each round. By default there are about 10 rounds, or 25 for a
-            simulator with little noise of its own.
+            deterministic simulator.
         seed: Makes the result reproducible, in whatever order the runs end.
         show_progress_bars: Whether a bar counts the runs.
-        options: `SignatuRE`'s other options, such as `columns`, `aggregate` and `summaries`.
+        options: `SignatuRE`'s other options. `columns` gives the roles of a table's columns,
+            `aggregate` is "sum" or "mean" for data over periods, and `summaries` adds features.
 
-    If it stops with an error, `error.inference` is the trainer, with every run so far.
+    Returns:
+        A `Calibration`, with `samples`, `summary()`, `plot()` and `predict()`.
+
+    Example:
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> from sbi_signature import calibrate
+        >>> def decay(theta):
+        ...     return 10 * np.exp(-theta["rate"] * np.arange(8))
+        >>> x_o = [10.2, 6.0, 3.8, 2.1, 1.4]
+        >>> result = calibrate(decay, {"rate": stats.uniform(0, 2)}, x_o, 30, noise=0.2, seed=0)
+        >>> round(result.summary()["rate"].median, 1)
+        0.5
+        >>> result.predict().to_pandas()["median"].shape  # The runs go on for three more steps.
+        (8,)
     """
     if x_o is None or prior is None:
         raise ValueError("calibrate needs a prior and an observation x_o, but got None.")

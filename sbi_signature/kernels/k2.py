@@ -20,16 +20,23 @@ from sbi_signature.runtime.saving import saved
 @saved("K2Kernel")
 @dataclass(frozen=True)
 class K2Kernel:
-    """exp(-MMD² / epsilon), with the unbiased MMD² between two series' points.
+    """exp(-MMD² / epsilon), for the maximum mean discrepancy between two series' points.
 
-    It is blind to the order of the steps. The unbiased estimate can be negative, so
-    values can exceed 1 and a Gram matrix can be indefinite. Inputs and results are
-    as for `SignatureKernel`.
+    It ignores the order of the steps. The unbiased MMD² can be negative, so values can exceed 1
+    and a Gram matrix can be indefinite. Series are `(n, T)`, `(n, T, d)` or a list of unequal
+    lengths. Results are float64: tensors for tensors, otherwise arrays.
 
     Args:
-        bandwidth: The static kernel is exp(-d² / bandwidth). None takes the median
-            squared distance between the points of Y, or of X if there is no Y.
+        bandwidth: The static kernel is exp(-d² / bandwidth). None takes the median squared
+            distance between the points of Y, or of X if there is no Y.
         epsilon: The scale of MMD².
+
+    Example:
+        >>> import numpy as np
+        >>> from sbi_signature.kernels import K2Kernel
+        >>> X, Y = np.random.rand(2, 5, 20)
+        >>> np.allclose(K2Kernel()(X, Y), K2Kernel()(np.sort(X), Y))
+        True
     """
 
     bandwidth: float | None = None
@@ -39,19 +46,19 @@ class K2Kernel:
         require_positive(bandwidth=self.bandwidth, epsilon=self.epsilon)
 
     def __call__(self, X: Any, Y: Any = None) -> Any:
-        """The Gram matrix `(n, m)`."""
+        """The Gram matrix `(n, m)` of the n series X and the m series Y, by default X again."""
         squared_mmd = np.asarray(self._squared_mmd(X, Y))
         return like(from_squared_mmd(squared_mmd, self.epsilon), X)
 
     def diag(self, X: Any) -> Any:
-        """Each series' kernel with itself, `(n,)`."""
+        """The kernel of each of the n series X with itself, `(n,)`."""
         points, observed = finite_points(X, "X")
         paths = _paths(points, observed, self._bandwidth(points[observed]))
         squared_mmd = 2 * (_within(paths) - _block(paths, paths, paired=True)[0])
         return like(from_squared_mmd(squared_mmd, self.epsilon), X)
 
     def squared_mmd(self, X: Any, Y: Any = None) -> Any:
-        """The unbiased MMD² of every pair, `(n, m)`."""
+        """The unbiased MMD² `(n, m)` of the n series X and the m series Y, by default X."""
         return like(self._squared_mmd(X, Y), X)
 
     def _squared_mmd(self, X: Any, Y: Any) -> np.ndarray:

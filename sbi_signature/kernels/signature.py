@@ -22,23 +22,28 @@ MAX_DYADIC_ORDER = 10
 @saved("SignatureKernel", leave_out=("backend", "device"))  # A file must open on any machine.
 @dataclass(frozen=True)
 class SignatureKernel:
-    """The untruncated signature kernel of series lifted by a static kernel.
+    """The signature kernel: the inner product of two paths' iterated integrals, of all orders.
 
-    Series are `(n, T)`, `(n, T, d)` or a list of unequal lengths. Steps with NaN are
-    skipped. Results are float64: tensors for tensors, otherwise arrays.
+    Each series is first lifted by a static kernel, and the result solves a Goursat problem
+    (Salvi et al., 2021). Series are `(n, T)`, `(n, T, d)` or a list of unequal lengths. Steps
+    with NaN are skipped. Results are float64: tensors for tensors, otherwise arrays.
 
     Args:
         bandwidth: The RBF static kernel is exp(-d² / bandwidth).
-        dyadic_order: Each cell of the grid is split 2**dyadic_order ways per side.
+        dyadic_order: Each cell of the grid is split `2**dyadic_order` ways on each side.
         static_kernel: "rbf", or "linear" for the inner product.
-        integrated: Take the signature of the lifted path's integral over [0, 1]. Its
-            first level is then the mean embedding. False gives the paper's path.
-        scale: Multiplies the static kernel, so level k is weighted by scale**k.
+        integrated: Take the signature of the lifted path's integral over [0, 1]. Its first
+            level is then the mean embedding. False gives the paper's path.
+        scale: Multiplies the static kernel, so level k is weighted by `scale**k`.
         backend: "numba", "pysiglib" or "sigkernel".
         device: "cpu", or a CUDA device for the "pysiglib" back end.
 
     Example:
-        gram = SignatureKernel(bandwidth=1.0, dyadic_order=1)(X, Y)
+        For a line of length 1 with itself, it is the sum of 1 / (k!)² over k.
+
+        >>> from sbi_signature.kernels import SignatureKernel
+        >>> SignatureKernel(dyadic_order=5, static_kernel="linear")([[0.0, 1.0]]).round(2)
+        array([[2.28]])
     """
 
     bandwidth: float = 1.0
@@ -64,14 +69,14 @@ class SignatureKernel:
         check_backend(self.backend, self.device)
 
     def __call__(self, X: Any, Y: Any = None) -> Any:
-        """The Gram matrix `(n, m)`. Without Y, only half of it is solved."""
+        """The Gram matrix `(n, m)` of the n series X and the m series Y, by default X again."""
         left, right = self._paths(X, "X"), None if Y is None else self._paths(Y, "Y")
         if right is not None:
             require_same_channels(left.points, right.points)
         return like(_finite(gram_matrix(self._block, left, right)), X)
 
     def diag(self, X: Any) -> Any:
-        """Each series' kernel with itself, `(n,)`."""
+        """The kernel of each of the n series X with itself, `(n,)`."""
         paths = self._paths(X, "X")
         return like(_finite(self._block(paths, paths, paired=True)[0]), X)
 

@@ -1,11 +1,8 @@
-"""What separates a measured series from the simulator's output.
+"""The error of measurement, which separates the data from the simulator's output.
 
-Example:
-    calibrate(simulator, prior, x_o, noise={"cases": NegativeBinomial(), "level": Normal(0.1)})
-
-A size is a number, error bars in the shape of `x_o`, a distribution that is its prior, or None
-for a broad prior. Each channel has its own unknown size, which is integrated out. `Custom`
-takes any other distribution.
+Pass one of these forms as `noise`, or a dict of them by channel. A size is a number, error bars
+in the shape of `x_o`, a distribution that is its prior, or None for a broad prior. Each channel
+has its own unknown size, which is integrated out. `Custom` takes any other distribution.
 """
 
 from sbi_signature.noise.custom.form import Custom

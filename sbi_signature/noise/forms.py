@@ -52,14 +52,20 @@ class Form:
 @saved("noise.Normal")
 @dataclass(frozen=True, eq=False)
 class Normal(Form):
-    """x = μ + hypot(sd, relative μ) e, where e is standard normal.
+    """x = μ + hypot(sd, relative μ) e, for the simulator's output μ and a standard normal e.
+
+    A size is a number, error bars, a distribution that is its prior, or None to infer it.
 
     Args:
-        sd: In the data's units. With `relative` it is a floor, which 0 leaves out.
-        relative: As a share of the output.
-        memory: Errors Δt apart have the correlation exp(-Δt / memory). It is in the unit of
-            the time axis: steps if there is none, and days or a duration on dates.
+        sd: The size in the data's units. With `relative` it is a floor, which 0 leaves out.
+        relative: The size as a share of the output.
+        memory: Errors Δt apart have the correlation exp(-Δt / memory). It is in the unit of the
+            time axis: steps if there is none, and days or a duration on dates.
         limits: `(low, high)`. A value at or beyond one means "no more than" or "no less than".
+
+    Example:
+        >>> from sbi_signature.noise import Normal
+        >>> noise = Normal(sd=0, relative=0.05, limits=(0.1, None))
     """
 
     SIZES = ("sd", "relative")
@@ -74,7 +80,19 @@ class Normal(Form):
 @saved("noise.LogNormal")
 @dataclass(frozen=True, eq=False)
 class LogNormal(Form):
-    """x = μ exp(sd e), where e is standard normal. `memory` and `limits` are as in `Normal`."""
+    """A multiplicative error: x = μ exp(sd e), for the output μ and a standard normal e.
+
+    Args:
+        sd: The standard deviation of log x: a number, error bars, its prior, or None to infer
+            it.
+        memory: Errors Δt apart have the correlation exp(-Δt / memory), in the unit of time.
+        limits: `(low, high)`. A value at or beyond one means "no more than" or "no less than".
+
+    Example:
+        >>> from scipy import stats
+        >>> from sbi_signature.noise import LogNormal
+        >>> noise = LogNormal(stats.uniform(0.1, 0.4))  # An unknown size, from 0.1 to 0.5.
+    """
 
     SIZES = ("sd",)
 
@@ -87,7 +105,17 @@ class LogNormal(Form):
 @saved("noise.StudentT")
 @dataclass(frozen=True, eq=False)
 class StudentT(Form):
-    """x = μ + scale t, where t is a Student-t with `df` degrees. It allows for outliers."""
+    """An error with outliers: x = μ + scale t, for the output μ and a Student-t variable t.
+
+    Args:
+        scale: In the data's units: a number, error bars, its prior, or None to infer it.
+        df: The degrees of freedom. Fewer give heavier tails.
+        limits: `(low, high)`. A value at or beyond one means "no more than" or "no less than".
+
+    Example:
+        >>> from sbi_signature.noise import StudentT
+        >>> noise = StudentT(scale=0.5, df=3)
+    """
 
     SIZES = ("scale",)
 
@@ -105,13 +133,26 @@ class StudentT(Form):
 @saved("noise.Poisson")
 @dataclass(frozen=True, eq=False)
 class Poisson(Form):
-    """x is a count with the mean μ and the variance μ."""
+    """A Poisson count, whose mean and variance are the simulator's output.
+
+    Example:
+        >>> from sbi_signature.noise import Normal, Poisson
+        >>> noise = {"deaths": Poisson(), "temperature": Normal(0.5)}
+    """
 
 
 @saved("noise.NegativeBinomial")
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Form):
-    """x is a count with the mean μ and the variance μ + μ² / dispersion."""
+    """A count whose mean is the simulator's output μ, with the variance μ + μ² / dispersion.
+
+    Args:
+        dispersion: A number, its prior, or None to infer it. A large one gives a Poisson count.
+
+    Example:
+        >>> from sbi_signature.noise import NegativeBinomial
+        >>> noise = NegativeBinomial(dispersion=10)
+    """
 
     SIZES = ("dispersion",)
 

@@ -34,16 +34,22 @@ def constrained(prior: Any, rule: Callable[[Any], Any]) -> Distribution:
     """The prior, restricted to where `rule` holds. No run and no draw lies outside.
 
     Args:
-        prior: Any prior that `calibrate` takes.
+        prior: A torch or frozen scipy distribution, or a list of them, or a dict of them by
+            name.
         rule: Gets a batch of n parameter sets, as a dict of NumPy arrays if the prior has
-            names, and otherwise as one array `(n, P)`. It returns n booleans. At least one in
-            a thousand draws from `prior` must meet it.
+            names, and otherwise as one array `(n, P)`. It returns n booleans. At least one in a
+            thousand draws from `prior` must meet it.
 
     Returns:
         A torch distribution, which keeps the prior's names.
 
     Example:
-        prior = constrained({"fast": rate, "slow": rate}, lambda t: t["fast"] > t["slow"])
+        >>> from scipy import stats
+        >>> from sbi_signature import constrained
+        >>> rates = {"fast": stats.uniform(0, 1), "slow": stats.uniform(0, 1)}
+        >>> fast, slow = constrained(rates, lambda t: t["fast"] > t["slow"]).sample((100,)).T
+        >>> bool((fast > slow).all())
+        True
     """
     if not callable(rule):
         raise TypeError(f"rule must be a function of theta, got {type(rule).__name__}.")

@@ -28,7 +28,12 @@ BLUR, NUM_BLURRED_STAGES = 0.01, 8  # Most posteriors are found within these sta
 
 
 class Resampled(NamedTuple):
-    """Posterior samples, and the effective size of the pool they came from."""
+    """What `importance_resample` returns.
+
+    Attributes:
+        samples: The draws, `(num_samples, P)`.
+        effective_sample_size: Of the weighted pool that they were drawn from.
+    """
 
     samples: Tensor
     effective_sample_size: float
@@ -44,15 +49,27 @@ def importance_resample(
     num_candidates: int = 50_000,
     adapt: bool = True,
 ) -> Resampled:
-    """Resample from one pool of weighted candidates.
+    """Draw from a posterior by resampling one pool of weighted candidates.
 
     Args:
-        potential: Unnormalised log posterior, prior included, `(n, P) -> (n,)`.
-        prior: The first proposal.
-        num_samples: Samples to return.
+        potential: The unnormalised log posterior, prior included, `(n, P) -> (n,)`.
+        prior: A torch distribution, which is the first proposal.
+        num_samples: The number of draws.
         num_candidates: Candidates drawn from the prior, and from each later proposal.
-        adapt: While the effective sample size is under `2 * num_samples` (or 500),
-            fit a proposal to the pool and add its draws. The paper does not adapt.
+        adapt: While the effective sample size is under `2 * num_samples` (or 500), fit a
+            proposal to the pool and add its draws. The paper does not adapt.
+
+    Returns:
+        The draws `(num_samples, P)`, and the pool's effective sample size.
+
+    Example:
+        >>> import torch
+        >>> from sbi_signature.samplers import importance_resample
+        >>> prior = torch.distributions.MultivariateNormal(torch.zeros(1), torch.eye(1))
+        >>> def potential(theta):
+        ...     return prior.log_prob(theta) + 2 * theta[:, 0]  # A normal with the mean 2.
+        >>> round(importance_resample(potential, prior, 1000).samples.mean().item())
+        2
     """
     require_counts(num_samples=num_samples, num_candidates=num_candidates)
     pool = weighted_pool(potential, prior, num_candidates, max(2 * num_samples, 500) * adapt)

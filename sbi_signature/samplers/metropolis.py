@@ -28,16 +28,26 @@ def metropolis_hastings(
     num_pilot_steps: int = 50_000,
     thin: int = 100,
 ) -> Tensor:
-    """Random-walk Metropolis-Hastings, its proposal covariance set by a pilot run.
+    """Draw from a posterior by random-walk Metropolis-Hastings, tuned by a pilot run.
 
     Args:
-        potential: Unnormalised log posterior, prior included, `(n, P) -> (n,)`.
-        prior: Gives the support and the pilot's first step sizes.
-        num_samples: Samples to return.
-        start: First state. The paper starts at the true parameters; the default is a
-            draw by importance resampling.
-        num_pilot_steps: Length of the pilot run, whose proposal is diagonal.
-        thin: Steps per sample kept.
+        potential: The unnormalised log posterior, prior included, `(n, P) -> (n,)`.
+        prior: A torch distribution, which gives the support and the pilot's first step sizes.
+        num_samples: The number of draws.
+        start: The first state. The paper starts at the true parameters. The default is a draw
+            by importance resampling.
+        num_pilot_steps: The length of the pilot run, which sets the proposal's covariance.
+        thin: Steps for each draw that is kept.
+
+    Returns:
+        The draws, `(num_samples, P)`.
+
+    Example:
+        >>> import torch
+        >>> from sbi_signature.samplers import metropolis_hastings
+        >>> prior = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
+        >>> metropolis_hastings(prior.log_prob, prior, 50, num_pilot_steps=200, thin=2).shape
+        torch.Size([50, 2])
     """
     require_counts(num_samples=num_samples, thin=thin)
     if num_pilot_steps < 100:

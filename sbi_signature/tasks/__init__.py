@@ -33,7 +33,21 @@ TASK_NAMES = tuple(_BUILDERS)
 
 
 def get_task(name: str, **options: Any) -> Task:
-    """Return a task by name. `ou` takes `noise_sd`, and `gse` takes `population`."""
+    """One of the example simulators, with its prior and an observation.
+
+    Args:
+        name: One of `TASK_NAMES`.
+        options: "ou" takes `noise_sd`, and "gse" takes `population`.
+
+    Returns:
+        The `Task`.
+
+    Example:
+        >>> from sbi_signature.tasks import get_task
+        >>> task = get_task("ma2")
+        >>> task.simulator(task.prior.sample((5,))).shape
+        torch.Size([5, 51, 1])
+    """
     if name not in _BUILDERS:
         raise ValueError(f"Unknown task {name!r}. Choose from {', '.join(TASK_NAMES)}.")
     return _BUILDERS[name](**options)

@@ -14,7 +14,7 @@ from sbi_signature.runtime.saving import PicklesByName
 
 
 class Custom(PicklesByName):
-    """Noise with any distribution, whose unknown parameters cost no runs.
+    """An error of measurement with any distribution, whose unknown parameters cost no runs.
 
     Args:
         function: `function(output, **parameters)` returns the torch distribution of one trial's
@@ -25,7 +25,10 @@ class Custom(PicklesByName):
             and `summary().noise` reports them by name.
 
     Example:
-        Custom(lambda output, share: Poisson(share * output), share=stats.beta(2, 5))
+        >>> from scipy import stats
+        >>> from torch.distributions import Poisson
+        >>> from sbi_signature.noise import Custom
+        >>> noise = Custom(lambda mean, share: Poisson(share * mean), share=stats.beta(2, 5))
     """
 
     def __init__(self, function: Callable[..., Distribution], /, **priors: Any) -> None:

@@ -155,7 +155,11 @@ class KernelRatioEstimator(HoldsFit, RatioEstimator):
             warn_user(SUMMED_TRIALS.format(num_trials))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file, atomically, for `sbi_signature.load`. The prior is not in it."""
+        """Write the fit to one file, atomically, for `sbi_signature.load`.
+
+        Args:
+            path: The file. It holds neither the prior, nor the runs, nor any code.
+        """
         write_parts(self._parts(), path)
 
     def _parts(self) -> dict[str, Any]:
@@ -234,11 +238,26 @@ def unpickle(
 def load(
     path: str | PathLike[str], summaries: Any = None, noise: Any = None
 ) -> KernelRatioEstimator:
-    """Read an estimator written by `save`. No code in the file is run.
+    """Read an estimator that `estimator.save` wrote. No code in the file is run.
 
-    A fit that was made with `summaries`, or with a `Custom` as its `noise`, needs that again.
+    Args:
+        path: The file, from this release or an earlier one.
+        summaries: The function that the fit was made with, if it had one.
+        noise: The `noise` that the fit was made with, if that held a `Custom`.
+
+    Returns:
+        The estimator, for `SignatuRE(prior).build_posterior(estimator)`.
+
+    Raises:
+        ValueError: If the file is truncated, is not a saved fit, or is from a later release.
 
     Example:
-        posterior = SignatuRE(prior).build_posterior(sbi_signature.load(path))
+        >>> from sbi_signature import SignatuRE, load
+        >>> from sbi_signature.tasks import get_task
+        >>> task = get_task("ou")
+        >>> theta = task.prior.sample((40,))
+        >>> inference = SignatuRE(task.prior).append_simulations(theta, task.simulator(theta))
+        >>> inference.train().save("fit.sbisig")
+        >>> posterior = SignatuRE(task.prior).build_posterior(load("fit.sbisig"))
     """
     return read_parts(path, _build)._attach(summaries, noise)

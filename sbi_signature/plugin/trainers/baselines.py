@@ -22,24 +22,40 @@ Summaries = Callable[[Tensor], Any]
 
 
 def gru_resnet(prior: Any, *, embedding_dim: int = 3, **options: Any) -> NRE_A:
-    """GRU-ResNet: two GRU layers of 32 units learn summaries for a ResNet.
+    """The paper's GRU-ResNet: two GRU layers of 32 units learn summaries for a ResNet.
 
     Args:
-        prior: The prior.
-        embedding_dim: Number of learned summaries. The paper matches the number of
-            hand-made ones: 3, or 9 for the epidemic.
+        prior: The prior over the parameters.
+        embedding_dim: The number of learnt summaries. The paper matches the number of hand-made
+            ones: 3, or 9 for the epidemic.
         options: `seed`, and NRE_A's `device`, `tracker` and `show_progress_bars`.
+
+    Returns:
+        An `NRE_A` that takes raw series.
+
+    Example:
+        >>> from sbi_signature import gru_resnet
+        >>> from sbi_signature.tasks import get_task
+        >>> inference = gru_resnet(get_task("ou").prior, seed=0)
     """
     return PaperNRE(prior, _BuildGRU(embedding_dim), **options)
 
 
 def bespoke_resnet(prior: Any, summaries: Summaries, **options: Any) -> NRE_A:
-    """Bespoke ResNet: a ResNet on hand-made summaries of the raw series.
+    """The paper's bespoke ResNet: a ResNet on hand-made summaries of the series.
 
     Args:
-        prior: The prior.
+        prior: The prior over the parameters.
         summaries: Maps a batch of series, as appended, to statistics `(N, S)`.
-        options: As in `gru_resnet`.
+        options: `seed`, and NRE_A's `device`, `tracker` and `show_progress_bars`.
+
+    Returns:
+        An `NRE_A` that takes raw series.
+
+    Example:
+        >>> from sbi_signature import bespoke_resnet
+        >>> from sbi_signature.tasks import get_task
+        >>> inference = bespoke_resnet(get_task("ou").prior, lambda x: x.mean(1))
     """
     if not callable(summaries):
         raise TypeError(

@@ -91,8 +91,8 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
                 The default is "numba" on the CPU, and "pysiglib" on CUDA.
             x_o: The observation. `propose` chooses runs for it, and it is the default
                 of the posteriors.
-            noise: What separates a measured series from the simulator's output. None for
-                nothing; a standard deviation, error bars or a form from `sbi_signature.noise`,
+            noise: The error of measurement, which is added to the simulator's output. None
+                for none; a standard deviation, error bars or a form from `sbi_signature.noise`,
                 or these by channel; "infer" for error of unknown form and size; "auto" to
                 infer it only if the runs do not explain `x_o`.
             runs: A folder in which every proposal and result is kept, and from which
@@ -134,10 +134,16 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
         return torch.from_numpy(theta.reshape(len(theta), len(self.parameter_names)))
 
     def propose(self, num_simulations: int) -> Tensor:
-        """Where to run next: `(num_simulations, P)`, none of it proposed before.
+        """Choose the parameters of the next runs, for you to make and append.
 
-        The first runs fill the prior's space. Once 10 valid ones are back, and if the
-        trainer has an `x_o`, it fits them and goes where the posterior is.
+        The first runs fill the prior's space. Once 10 valid ones are back, and if the trainer
+        has an `x_o`, it fits them and goes where the posterior is.
+
+        Args:
+            num_simulations: How many parameter sets to propose.
+
+        Returns:
+            `(num_simulations, P)` values of theta, none of which was proposed before.
         """
         require_count("num_simulations", num_simulations, 1, MAX_SIMULATIONS)
         with self._study.store.lock("proposing"):
@@ -165,12 +171,15 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
         """A trainer that follows the recipe of Dyer, Cannon and Schmon (2022).
 
         Args:
-            prior: The prior.
+            prior: The prior, in any form that the constructor takes.
             x_o: Sets the static kernel's bandwidth. Without it, the simulations do.
-            num_negatives: K, the negative pairs per simulation.
+            num_negatives: K, the mismatched pairs of theta and x for each simulation.
             num_components: q, the Nyström components. The default is 100 (K + 1).
             num_trials: Trials of the hyperparameter search.
-            options: As for the constructor.
+            options: The constructor's other options, such as `seed`.
+
+        Returns:
+            A trainer with no simulations yet.
         """
         if options.get("summaries") is not None:
             raise ValueError("The paper's recipe takes no summaries. Use the default fit.")
@@ -200,13 +209,23 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
                 `propose` know their own.
             algorithm: Unused; accepted as in sbi.
             data_device: Unused; simulations stay on the CPU.
+
+        Returns:
+            The trainer, so that calls can be chained.
         """
         require_count("from_round", from_round, 0)
         self._study.append(theta, x, exclude_invalid_x, int(from_round))
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
-        """The valid runs: theta, x padded with NaN, and which came in round 0."""
+        """The runs that did not fail.
+
+        Args:
+            starting_round: Earlier rounds are left out.
+
+        Returns:
+            theta `(N, P)`, the series padded with NaN to one length, and which came in round 0.
+        """
         self._study.store.sync()
         theta, x, rounds = as_appended(self._study.store, starting_round)
         theta_kept, x_kept, masks = map(
@@ -231,7 +250,11 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
             discard_prior_samples: Leave out round 0, if there are later rounds.
             show_train_summary: Print the held-out loss and what was selected.
             retrain_from_scratch: Every fit starts from scratch.
-            sgd_options: sbi's other options are accepted, and have no effect.
+            sgd_args: sbi's options for gradient descent are accepted, and have no effect.
+            sgd_options: The same options, by keyword.
+
+        Returns:
+            The estimator. `estimator(theta, x)` is log p(θ | x) - log p(θ).
         """
         of_others = [
             name for name in OTHER_NRE_OPTIONS if sgd_options.pop(name, None) is not None
@@ -259,6 +282,9 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
         Args:
             x_o: An observation, to check whether it looks like the simulations. The
                 default is the trainer's.
+
+        Returns:
+            A `Report` of the information gain and the coverage, which prints as a table.
         """
         with progress_bar("Diagnosing", self._show_progress) as progress:
             return self._study.diagnose(x_o, progress)
@@ -279,6 +305,9 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
             n: The number of draws.
             noise: Whether the measured channels get the noise of the measurement.
             aggregate: Give totals or means over periods like those of `x_o`.
+
+        Returns:
+            A `Forecast` over all the times and channels of the runs.
         """
         require_count("n", n, 1, MAX_SIMULATIONS)
         if callable(x_o):
@@ -289,7 +318,16 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
         return Predictor(fit, samples, noise, aggregate).from_runs(n)
 
     def build_posterior(self, *args: Any, **options: Any) -> Any:
-        """One of sbi's posteriors, with the arguments of `NRE_A.build_posterior`."""
+        """One of sbi's posteriors, from the latest fit or from an estimator that you pass.
+
+        Args:
+            args: Those of `NRE_A.build_posterior`. The first is the estimator.
+            options: Its keywords, such as `prior`. `sample_with` is "mcmc" by default, or
+                "importance", which is the fastest, or "rejection" or "vi".
+
+        Returns:
+            A posterior with `sample`, `log_prob` and `map`. Any `x_o` is its default.
+        """
         if "estimator" in options:
             options["density_estimator"] = options.pop("estimator")
         posterior = super().build_posterior(*args, **options)
@@ -330,12 +368,23 @@ def adopt(trainer: KernelTrainer, trained: Trained) -> KernelRatioEstimator:
 
 
 class SignatuRE(KernelTrainer):
-    """Ratio estimation with signature kernels, for time series and few simulations.
+    """Posteriors from few time series, as a replacement for sbi's `NRE_A`.
+
+    It fits the likelihood-to-evidence ratio p(x | θ) / p(x) to raw series, by pooling a
+    classifier on signature kernels with likelihoods that suit the runs. Trained on runs from
+    the prior, one fit serves any observation.
 
     Example:
-        inference = SignatuRE(prior)
-        inference.append_simulations(theta, x).train()
-        samples = inference.build_posterior().sample((1000,), x=x_o)
+        >>> from sbi_signature import SignatuRE
+        >>> from sbi_signature.tasks import get_task
+        >>> task = get_task("ou")
+        >>> theta = task.prior.sample((40,))
+        >>> inference = SignatuRE(task.prior, seed=0)
+        >>> estimator = inference.append_simulations(theta, task.simulator(theta)).train()
+        >>> inference.build_posterior().sample((100,), x=task.observation).shape
+        torch.Size([100, 2])
+        >>> inference.predict(task.observation[:, :30], n=100).samples.shape
+        torch.Size([100, 51, 1])
     """
 
     @staticmethod
@@ -344,7 +393,22 @@ class SignatuRE(KernelTrainer):
 
 
 class K2RE(KernelTrainer):
-    """SignatuRE's ablation: the same fit on the K2 kernel, which ignores order."""
+    """Ratio estimation with the K2 kernel, which treats a series as a set of points.
+
+    It cannot see the order of the steps. Use it where a run is a sample of independent values,
+    or to measure what the order adds. Its arguments and methods are those of `SignatuRE`.
+
+    Example:
+        >>> import torch
+        >>> from sbi.utils import BoxUniform
+        >>> from sbi_signature import K2RE
+        >>> prior = BoxUniform(-torch.ones(1), torch.ones(1))
+        >>> theta = prior.sample((40,))
+        >>> x = theta + 0.3 * torch.randn(40, 20)
+        >>> estimator = K2RE(prior).append_simulations(theta, x).train()
+        >>> estimator(theta, x).shape
+        torch.Size([40])
+    """
 
     @staticmethod
     def _make_kernel(backend: str, device: str) -> K2Kernel:

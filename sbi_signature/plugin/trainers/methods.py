@@ -18,7 +18,20 @@ METHODS: dict[str, Callable[..., NRE_A]] = {
 
 
 def get_method(name: str) -> Callable[..., NRE_A]:
-    """Return the function that builds a method's trainer from a prior and options."""
+    """Look up a method by its name in `METHODS`.
+
+    Args:
+        name: "signature", "k2", "signature_paper", "k2_paper", "gru_resnet" or
+            "bespoke_resnet".
+
+    Returns:
+        The function that builds the method's trainer from a prior and options.
+
+    Example:
+        >>> from sbi_signature import get_method
+        >>> get_method("k2").__name__
+        'K2RE'
+    """
     if name not in METHODS:
         raise ValueError(f"Unknown method {name!r}. Choose from {', '.join(METHODS)}.")
     return METHODS[name]

@@ -31,7 +31,16 @@ from sbi_signature.study.study import Study
 
 
 def register() -> None:
-    """Let `sbi.inference.infer` find `method="signature"` and `method="k2re"`."""
+    """Let `sbi.inference.infer` find `method="signature"` and `method="k2re"`.
+
+    It adds the two trainers to the module `sbi.inference`, and returns nothing.
+
+    Example:
+        >>> import sbi.inference, sbi_signature
+        >>> sbi_signature.register()
+        >>> sbi.inference.SIGNATURE is sbi_signature.SignatuRE
+        True
+    """
     for name, trainer in {"SIGNATURE": SignatuRE, "K2RE": K2RE}.items():
         setattr(sbi.inference, name, trainer)
 
@@ -84,36 +93,67 @@ class _KernelClassifierConfig(PicklesByName, ClassifierConfigBase):
 
 
 class SignatureClassifierConfig(_KernelClassifierConfig):
-    """SignatuRE's fit, as the `classifier` of NRE_A, NRE_B, NRE_C or BNRE.
+    """SignatuRE's fit, as the `classifier` of sbi's NRE_A, NRE_B, NRE_C or BNRE.
 
-    It takes `seed`, `time_channel` and `channels_first`, as `SignatuRE` does.
+    The whole fit is made when sbi builds the network, so a few epochs are enough. After adding
+    runs, call `train(retrain_from_scratch=True)`. It takes no embedding networks.
+
+    Args:
+        seed: Makes the fit reproducible. None takes a seed from torch's global generator.
+        time_channel: The channel that holds time stamps, if there is one.
+        channels_first: Whether series are shaped (channels, steps).
+
+    Example:
+        >>> from sbi.inference import NRE_A
+        >>> from sbi_signature import SignatureClassifierConfig
+        >>> from sbi_signature.tasks import get_task
+        >>> inference = NRE_A(get_task("ou").prior, SignatureClassifierConfig(seed=0))
     """
 
     _KERNEL = SignatureKernel()
 
 
 class K2ClassifierConfig(_KernelClassifierConfig):
-    """K2RE's fit, as the `classifier` of NRE_A, NRE_B, NRE_C or BNRE."""
+    """K2RE's fit, which ignores order, as the `classifier` of NRE_A, NRE_B, NRE_C or BNRE.
+
+    The whole fit is made when sbi builds the network, so a few epochs are enough.
+
+    Args:
+        seed: Makes the fit reproducible. None takes a seed from torch's global generator.
+        time_channel: The channel that holds time stamps, if there is one.
+        channels_first: Whether series are shaped (channels, steps).
+
+    Example:
+        >>> from sbi.inference import NRE_A
+        >>> from sbi_signature import K2ClassifierConfig
+        >>> from sbi_signature.tasks import get_task
+        >>> inference = NRE_A(get_task("ou").prior, K2ClassifierConfig(seed=0))
+    """
 
     _KERNEL = K2Kernel()
 
 
 class SignatureEmbedding(HoldsFit):
-    """SignatuRE's learned summaries, as a fixed `embedding_net` for NPE.
+    """Each parameter's predicted centre and spread, as a fixed `embedding_net` for sbi's NPE.
 
-    The series that it was built from map to their held-out summaries, so the flow
-    trains on errors as large as those it will meet. It needs raw series: turn sbi's
-    z-scoring of x off.
+    The series that it was built from map to their held-out summaries, so the flow trains on
+    errors as large as those it will meet. It needs raw series: turn sbi's z-scoring of x off.
 
     Args:
-        theta: Simulated parameters.
-        x: Their series.
-        seed: As for `SignatuRE`, and so are the other options.
+        theta: The simulated parameters, `(N, P)`.
+        x: Their series, `(N, T)` or `(N, T, d)`.
+        seed: Makes the fit reproducible. None takes a seed from torch's global generator.
+        time_channel: The channel that holds time stamps, if there is one.
+        channels_first: Whether series are shaped (channels, steps).
 
     Example:
-        embedding = SignatureEmbedding(theta, x)
-        config = MAFConfig(embedding_net=embedding, z_score_condition="none")
-        NPE(prior, config).append_simulations(theta, x).train()
+        >>> from sbi.neural_nets import MAFConfig
+        >>> from sbi_signature import SignatureEmbedding
+        >>> from sbi_signature.tasks import get_task
+        >>> task = get_task("ou")
+        >>> theta = task.prior.sample((40,))
+        >>> embedding = SignatureEmbedding(theta, task.simulator(theta))
+        >>> config = MAFConfig(embedding_net=embedding, z_score_condition="none")
     """
 
     def __init__(
