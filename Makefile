@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test quick lint pytest sbibm notebooks
+.PHONY: demo test quick lint pytest sbibm notebooks docs
 
 # make demo ARGS="--task ma2 --num-simulations 500 --seed 1"
 demo: .venv/.package
@@ -40,6 +40,10 @@ notebooks: .venv/.dev
 	$(INSTALL) mesa networkx
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
+# The notebooks are shown with their stored outputs. Open build/site/index.html.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
 .venv/.package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
@@ -47,6 +51,10 @@ notebooks: .venv/.dev
 
 .venv/.dev: .venv/.package
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+.venv/.docs: .venv/.package
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 # sbibm pins an old sbi, so it goes in without its dependencies. Its ODE tasks import
