@@ -2,13 +2,12 @@
 
 Between runs i and j, component k has the covariance
 
-    σ_k² [k(z_i, z_j) + δ_ij (a far_i^b + λ_k / trust_i)],
+    σ_k² [k(z_i, z_j) + δ_ij (a + λ_k / trust_i)],
     k(z, z') = (1 + ‖u - u'‖² / 2α)^-α + c u·u' + 1,    u = (z - centre) M.
 
-All components share the matrix M and the numbers α, a, b and c, which climb the marginal
+All components share the matrix M and the numbers α, a and c, which climb the marginal
 likelihood. One eigendecomposition then serves every λ_k, which is the simulator's own noise.
-`far_i` is 1 or more, and grows as a run leaves the outputs that matter. So far runs give
-slopes, and set no scales.
+A simulator with none is fitted by `kriging.py`, and saved as the same `Emulator`.
 """
 
 from dataclasses import dataclass
@@ -27,22 +26,22 @@ NUGGETS = 10 ** torch.arange(-11, 3.1, 0.5, dtype=torch.float64)  # From no nois
 MAX_COMPONENTS, MAX_SEARCHED = 60, 12  # The latter set the kernel.
 MIN_SEARCH_ROWS, ROWS_PER_PARAMETER = 300, 8  # A step of the search costs their cube.
 MIN_EVIDENCE = 3.0  # Nats over pure noise, below which a component is left out.
-# The prior's mean and sd for the logs of the overall rate, α, c and a, and for b.
-SHARED = ((-1.0, 1.0), (0.5, 1.0), (-1.0, 2.0), (-7.0, 3.0), (1.5, 0.7))
+# The prior's mean and sd for the logs of the overall rate, α, c and a.
+SHARED = ((-1.0, 1.0), (0.5, 1.0), (-1.0, 2.0), (-7.0, 3.0))
 RATE_SD, TILT_SD = 0.7, 0.4  # Of each parameter's log rate, and of each row of M off its axis.
 
 
 @saved("Covariance")
 @dataclass(frozen=True)
 class Covariance:
-    """`metric` is M, `shape` is α, `linear` is c, `nugget` is a and `power` is b."""
+    """`metric` is M, `shape` is α, `linear` is c and `nugget` is a. Old fits hold a `power`."""
 
     centre: Tensor
     metric: Tensor
     shape: Tensor
     linear: Tensor
     nugget: Tensor
-    power: Tensor
+    power: Tensor | None = None
 
     def place(self, z: Tensor) -> Tensor:
         return (z - self.centre) @ self.metric
@@ -55,11 +54,10 @@ class Covariance:
         curved = (-self.shape * (squares / (2 * self.shape)).log1p()).exp()
         return curved + self.linear * inner + 1
 
-    def between_runs(self, z: Tensor, far: Tensor, trust: Tensor) -> Tensor:
+    def between_runs(self, z: Tensor, trust: Tensor) -> Tensor:
         """Scaled so that each λ_k adds to the diagonal evenly."""
         u = self.place(z)
-        nuggets = (self.nugget.log() + self.power * far.log()).clamp(max=8).exp()
-        return (self(u, u) + nuggets.diag()) * trust.sqrt().outer(trust.sqrt())
+        return (self(u, u) + self.nugget * torch.eye(len(u))) * trust.sqrt().outer(trust.sqrt())
 
 
 @saved("GaussianProcess")
@@ -130,40 +128,31 @@ def _components(y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return offset, axes, values[kept].clamp(0).sqrt()
 
 
-def search_kernel(
-    z: Tensor, y: Tensor, far: Tensor, trust: Tensor, num_steps: int, finest: float = 0.0
-) -> Covariance:
-    """Climb the evidence of the first runs.
-
-    Components with a spread under `finest` have no say.
-    """
+def search_kernel(z: Tensor, y: Tensor, trust: Tensor, num_steps: int) -> Covariance:
+    """Climb the evidence of the first runs."""
     size = z.shape[1]
     count = max(MIN_SEARCH_ROWS, ROWS_PER_PARAMETER * size)
-    z, y, far, trust = (part[:count] for part in (z, y, far, trust))
-    offset, axes, spreads = _components(y, trust * far**-1.5)
-    axes = axes[: int(np.clip(int((spreads > finest).sum()), 1, MAX_SEARCHED))]
-    scores = (y - offset) @ axes.T * trust.sqrt()[:, None]
-    shares = far.reciprocal() / far.reciprocal().sum()
-    centre = shares @ z
+    z, y, trust = (part[:count] for part in (z, y, trust))
+    offset, axes, spreads = _components(y, trust)
+    axes = axes[: int(np.clip(int((spreads > 0).sum()), 1, MAX_SEARCHED))]
+    scores, centre = (y - offset) @ axes.T * trust.sqrt()[:, None], z.mean(0)
     # Outputs bend on scales of their own, which follow the design's only in part.
-    log_sd = ((shares @ (z - centre).square()).sqrt() + 1e-9).log()
+    log_sd = (z.std(0, correction=0) + 1e-9).log()
     log_rates = -(log_sd + log_sd.mean() + np.log(size)) / 2
     means, sds = torch.tensor(SHARED, dtype=torch.float64).T
 
     def covariance_at(point: Tensor) -> Covariance:
         shared, rates, tilts = point.split([len(SHARED), size, size**2])
-        overall, shape, linear, nugget, power = means + sds * shared
+        overall, shape, linear, nugget = means + sds * shared
         tilted = torch.eye(size) + TILT_SD / size**0.5 * tilts.view(size, size)
         metric = (log_rates + overall + RATE_SD * rates).exp()[:, None] * tilted
-        return Covariance(
-            centre, metric, shape.exp(), linear.exp(), nugget.exp(), power.clamp(0, 4)
-        )
+        return Covariance(centre, metric, shape.exp(), linear.exp(), nugget.exp())
 
     @torch.enable_grad()
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         stop_if_abandoned()
         point = torch.tensor(flat, requires_grad=True)
-        gram = covariance_at(point).between_runs(z, far, trust)
+        gram = covariance_at(point).between_runs(z, trust)
         values, vectors = linalg.eigh(gram.detach())
         values, along = values.clamp(0), vectors.T @ scores
         choice = _choose(values, along)
@@ -184,13 +173,11 @@ def search_kernel(
     return covariance_at(torch.from_numpy(best))
 
 
-def fit_emulator(
-    covariance: Covariance, z: Tensor, y: Tensor, far: Tensor, trust: Tensor
-) -> Fitted:
+def fit_emulator(covariance: Covariance, z: Tensor, y: Tensor, trust: Tensor) -> Fitted:
     """Fit to outputs `(N, D)`."""
     stop_if_abandoned()
-    offset, axes, _ = _components(y, trust * far**-1.5)
-    values, vectors = linalg.eigh(covariance.between_runs(z, far, trust))
+    offset, axes, _ = _components(y, trust)
+    values, vectors = linalg.eigh(covariance.between_runs(z, trust))
     scores, roots, values = (y - offset) @ axes.T, trust.sqrt()[:, None], values.clamp(0)
     along = vectors.T @ (scores * roots)
     choice, noise = _choose(values, along), _choose(0 * values, along, NUGGETS[-1:])
@@ -200,7 +187,7 @@ def fit_emulator(
     weights, precisions = vectors @ (along[:, kept] * inverse), vectors.square() @ inverse
     means = (scores[:, kept] - weights / precisions) @ axes[kept] + offset
     variances = (1 / precisions - choice.nugget[kept] / trust[:, None]).clamp(1e-14)
-    usual = variances[far <= far.quantile(0.25)].median(0).values
+    usual = variances.median(0).values
     is_needed = values > 1e-3 * choice.nugget[0]
     emulator = Emulator(
         covariance,

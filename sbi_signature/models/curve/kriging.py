@@ -228,7 +228,7 @@ class Kriging:
         """For torch and files. The uncertainty is about 1 amid the first `num_near` runs."""
         (errors, variances), kernel = self.left_out, self.kernel
         unit = float(np.median(variances[:num_near]))
-        numbers = kernel.shape, kernel.linear, kernel.floor + 2 * ROUNDING, 0.0
+        numbers = kernel.shape, kernel.linear, kernel.floor + 2 * ROUNDING
         covariance = Covariance(*map(_tensor, (self.centre, kernel.metric, *numbers)))
         arrays = self.points, self.weights, self.axes, self.offset, self.whitening.T
         squares = np.square(errors) / variances[:, None] * unit

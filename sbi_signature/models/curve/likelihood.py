@@ -180,11 +180,11 @@ def fit_mean_curves(runs: Runs, noise: Noise | None = None) -> HeldOutCurves | N
         return None
     z, values = torch.from_numpy(runs.z), reader(runs.clean)
     space, weights = _choose_space(z, values, torch.from_numpy(reader.used), runs.groups)
-    y, far = space(values).flatten(1), torch.ones_like(weights)
-    kernel = search_kernel(z, y, far, weights, NUM_SEARCH_STEPS)
+    y = space(values).flatten(1)
+    kernel = search_kernel(z, y, weights, NUM_SEARCH_STEPS)
     basis = SmoothBasis.of(runs.z, 18)
     rows = [np.ones(len(z), bool), *(~fold for fold in runs.folds)]
-    emulators = [fit_emulator(kernel, z[k], y[k], far[k], weights[k]).emulator for k in rows]
+    emulators = [fit_emulator(kernel, z[k], y[k], weights[k]).emulator for k in rows]
     curves = [MeanCurve(reader, space, emulator, basis) for emulator in emulators]
     outputs = [curve(z[fold]) for curve, fold in zip(curves[1:], runs.folds, strict=True)]
     order = np.argsort(np.concatenate([np.flatnonzero(fold) for fold in runs.folds]))
@@ -199,16 +199,14 @@ def _choose_space(
     """By a rough fit, each channel's space, and a weight for each run by its error."""
     even, scores, squares = torch.ones_like(z[:, 0]), [], []
     spaces = Space.linear(values.numpy()), Space.logarithmic(values.numpy())
-    kernel, half = search_kernel(z, values[:, 0], even, even, 0), groups % 2 == 0
+    kernel, half = search_kernel(z, values[:, 0], even, 0), groups % 2 == 0
     counts = used.sum(0).clamp(1)
     for space in spaces:
         y = space(values) * used
         residuals = torch.empty_like(y)
         for others in (half, ~half):
             kept = np.flatnonzero(~others)[:MAX_ROUGH_RUNS]
-            emulator = fit_emulator(
-                kernel, z[kept], y[kept].flatten(1), *[even[kept]] * 2
-            ).emulator
+            emulator = fit_emulator(kernel, z[kept], y[kept].flatten(1), even[kept]).emulator
             residuals[others] = y[others] - emulator(z[others])[0].view(-1, *used.shape)
         variances = residuals.square().mean(0) + 1e-12
         relative = (residuals.square() / variances).sum(1) / counts + 1e-3

@@ -53,7 +53,7 @@ class WholeOutput:
         even = torch.ones(len(z), dtype=z.dtype)
 
         def emulate(y: Tensor, num_steps: int = 0) -> Fitted:
-            return fit_emulator(search_kernel(z, y, even, even, num_steps), z, y, even, even)
+            return fit_emulator(search_kernel(z, y, even, num_steps), z, y, even)
 
         space = _best_space(values, len(values), emulate)
         mapped = space(torch.from_numpy(values))
