@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
-from sbi_signature import calibrate
+from sbi_signature import SignatuRE, calibrate
 from sbi_signature.noise import Normal, Poisson
 from sbi_signature.parameters.priors import prepare_prior
+from sbi_signature.plugin.trainers.kernel import study_of
 from sbi_signature.study.design.starting import read_start
+from sbi_signature.study.fits.deterministic import DeterministicFit
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TIME = np.linspace(0, 4, 30)
@@ -150,3 +152,23 @@ def test_runs_too_coarse_to_interpolate_are_refused_early_and_fine_ones_serve():
         every(2.0)
     assert len(caught.value.inference.get_simulations()[0]) <= 20
     assert every(0.35).summary()["dose"].median == pytest.approx(5, abs=0.03)
+
+
+def test_a_run_that_fits_badly_is_not_explained_away():
+    """Half of the runs crowd a ridge. The marginal likelihood would take the rest for noise."""
+
+    def outbreak(theta):
+        return 20 * special.expit(2.5 * 10 ** theta.sum(1, keepdims=True) * TIME - 5)
+
+    rng, x_o = np.random.default_rng(0), outbreak(np.zeros((1, 8)))[0]
+    theta = rng.uniform(-1, 1, (240, 8))
+    theta[:120] += rng.normal(0, 0.004, (120, 1)) - theta[:120].mean(1, keepdims=True)
+    theta = theta.clip(-0.999, 0.999)
+    inference = SignatuRE([stats.uniform(-1, 2)] * 8, x_o=x_o, noise=1.0, seed=0)
+    study = study_of(inference.append_simulations(theta, outbreak(theta)))
+    near = DeterministicFit(study.setting()).near
+    predicted, true = (
+        near.predicted(near.comparison.v.numpy())[0],
+        near.comparison.misfits(True),
+    )
+    assert (true > 200).sum() > 50 and predicted[true > 200].min() > 30
