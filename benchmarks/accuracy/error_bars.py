@@ -8,13 +8,11 @@ import torch
 from scipy import stats
 
 from benchmarks.helpers.common import REPORT_SEEDS
-from benchmarks.helpers.deterministic import DETERMINISTIC, solved
+from benchmarks.helpers.deterministic import BUDGETS, DETERMINISTIC, solved
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.measures import cost
 from benchmarks.helpers.targets import quick_c2st
 from sbi_signature import calibrate
-
-TABLE = [("wide", 200), ("bent", 100), ("failing", 100), ("thirty", 300)]
 
 
 def run(simulator, prior, x_o, count: int, noise, seed: int):
@@ -81,7 +79,7 @@ STUDIES = {
         exact,
         [
             {"problem": name, "runs": runs, "seed": seed}
-            for name, runs in TABLE
+            for name, runs in BUDGETS.items()
             for seed in REPORT_SEEDS[:3]
         ]
         + [{"problem": "fifty", "runs": 1000, "seed": 100}],

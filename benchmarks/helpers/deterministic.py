@@ -23,6 +23,7 @@ class Deterministic:
     high: np.ndarray
     truth: np.ndarray
     sd: float
+    num_draws: int = 2000  # Of the exact posterior.
 
     @property
     def prior(self) -> BoxUniform:
@@ -125,7 +126,7 @@ def _flow(size: int) -> Deterministic:
         return (gauges.T @ np.linalg.solve(stiffness, pumps[None])).reshape(len(theta), -1)
 
     truth = np.random.default_rng(size).uniform(-1.5, 1.5, size)
-    return Deterministic(outputs, np.full(size, -2.0), np.full(size, 2.0), truth, 0.002)
+    return Deterministic(outputs, np.full(size, -2.0), np.full(size, 2.0), truth, 0.002, 1000)
 
 
 DETERMINISTIC = {
@@ -150,10 +151,11 @@ DETERMINISTIC = {
     "fifty": _mixing(50),
     "flow": _flow(30),
 }
+BUDGETS = {"wide": 200, "bent": 100, "failing": 100, "thirty": 300, "flow": 300}
 
 
 @cache
 def solved(name: str) -> tuple[Deterministic, np.ndarray, np.ndarray]:
     """The problem, its observation and draws from its exact posterior."""
     problem = DETERMINISTIC[name]
-    return problem, problem.observe(), problem.reference(problem.observe())
+    return problem, problem.observe(), problem.reference(problem.observe(), problem.num_draws)

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.helpers.common import AMORTISED_TASKS, fresh_pairs, simulate
 from benchmarks.helpers.curves import CURVES
-from benchmarks.helpers.deterministic import solved
+from benchmarks.helpers.deterministic import BUDGETS, solved
 from benchmarks.helpers.measures import gain_and_coverage
 from benchmarks.helpers.probes import PROBES, task_or_probe
 from benchmarks.helpers.targets import get_target, quick_c2st
@@ -97,8 +97,5 @@ ROWS: dict[str, Callable[[int, int], dict]] = {
         f"rounds/{name}": partial(rounds, name, count)
         for name, count in (("ou", 100), ("gse", 100), ("arma", 200), ("lynx", 300))
     },
-    **{
-        f"bars/{name}": partial(error_bars, name, count)
-        for name, count in (("wide", 200), ("bent", 100), ("failing", 100), ("thirty", 300))
-    },
+    **{f"bars/{name}": partial(error_bars, name, count) for name, count in BUDGETS.items()},
 }
