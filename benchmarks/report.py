@@ -1,30 +1,19 @@
-"""Print the tables of docs/ from results/, and draw the README's plot."""
-
-from pathlib import Path
+"""Print the tables of docs/ from results/."""
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure, SubFigure
 
-from benchmarks.accuracy import ablation
 from benchmarks.helpers.common import (
     AMORTISED_TASKS,
     FIVE_NEGATIVES,
     PAPER_METHODS,
     REPORT_SEEDS,
 )
-from benchmarks.helpers.figures import draw_curves, legend
 from benchmarks.helpers.grid import RESULTS
 
 RIVALS = ["bespoke_resnet", "gru_resnet", "npe_summaries", "npe_cnn"]
 BUDGETS, GAIN = [100, 500], "information_gain"
-ROUNDS = ["calibrate", "one_round", "snle", "snpe", "bolfi"]
-ERROR_BARS = {
-    "calibrate": ("calibrate", "#d62728", "o-"),
-    "least_squares": ("least squares", "#1f77b4", "s-"),
-    "es_mda": ("ES-MDA", "#17becf", "^-"),
-    "pyvbmc": ("PyVBMC", "#7f7f7f", "D-"),
-}
+ROUNDS = ["calibrate", "one_round", "snle", "snpe"]
 
 
 def read(name: str) -> pd.DataFrame:
@@ -86,47 +75,9 @@ def tables(every_seed: pd.DataFrame) -> dict[str, str]:
         "table 2": markdown(
             medians(every_seed, "w1", ["gse"], published, [50, 100, 200, 500, 1000]), 3
         ),
-        "ablation": markdown(ablation.table()),
     }
 
 
-def draw_one_round(figure: SubFigure, rows: pd.DataFrame) -> None:
-    shown = rows.method.isin(["signature", *RIVALS]) & rows.seed.isin(REPORT_SEEDS)
-    rows, limits = rows[shown & rows.num_simulations.isin(BUDGETS)], read("limit")
-    *panels, spare = figure.subplots(2, 4).flat
-    for axes, task in zip(panels, AMORTISED_TASKS, strict=True):
-        draw_curves(axes, rows[rows.task == task], GAIN, np.median)
-        if task in limits:
-            limit = limits[task].median()
-            axes.axhline(limit, color="k", linestyle="--", label="exact likelihood")
-            axes.set_ylim(top=1.08 * limit)
-        axes.set(title=task, ylabel="gain (nats)")
-    spare.set_axis_off()
-    legend(figure, spare, loc="center")
-    figure.suptitle("One round from the prior: higher is better", fontweight="bold")
-
-
-def draw_error_bars(figure: SubFigure, rows: pd.DataFrame) -> None:
-    problems = rows.groupby("problem", sort=False)
-    for axes, (problem, runs) in zip(figure.subplots(1, len(problems)), problems, strict=True):
-        table = runs.pivot_table("c2st", "runs", "method", "median")
-        table["es_mda"] = table.filter(like="es_mda").min(axis=1)
-        for method, (label, colour, style) in ERROR_BARS.items():
-            if method in table:
-                axes.plot(table[method], style, color=colour, label=label, markersize=4)
-        axes.axhline(0.5, color="k", linestyle="--", label="exact posterior")
-        axes.set(title=problem, xlabel="simulations", ylabel="C2ST", ylim=(0.47, 1.03))
-        axes.set_xticks(table.index)
-    legend(figure, loc="outside lower center", ncols=5)
-    figure.suptitle("A deterministic model with error bars: lower is better", fontweight="bold")
-
-
 if __name__ == "__main__":
-    accuracy = read("accuracy")
-    for name, text in tables(accuracy).items():
+    for name, text in tables(read("accuracy")).items():
         print(f"{name}\n\n{text}\n")
-    headline = Figure(figsize=(11, 8.2), layout="constrained")
-    top, bottom = headline.subfigures(2, height_ratios=[5, 3.1], hspace=0.03)
-    draw_one_round(top, accuracy)
-    draw_error_bars(bottom, read("rivals_error_bars"))
-    headline.savefig(Path(__file__).parents[1] / "docs/figures/headline.png", dpi=90)

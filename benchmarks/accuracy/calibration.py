@@ -1,4 +1,4 @@
-"""`calibrate` against reference posteriors, and its coverage, modes and memory."""
+"""`calibrate` against sbibm's reference posteriors, and on a posterior with two modes."""
 
 import warnings
 
@@ -7,12 +7,10 @@ import torch
 from sbi.utils import BoxUniform
 from torch import Tensor
 
-from benchmarks.helpers.common import simulate
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.measures import cost
 from benchmarks.helpers.targets import Target, get_target, sbibm_c2st
 from sbi_signature import calibrate
-from sbi_signature.tasks import get_task
 
 QUIET = {"show_progress_bars": False}
 
@@ -34,17 +32,6 @@ def c2st(task: str, runs: int, seed: int) -> dict:
     return {"c2st": sbibm_c2st(samples, target.reference)} | spent
 
 
-def coverage(task: str, seed: int) -> dict:
-    """The share of the parameters whose 90% interval holds the truth, at 100 runs."""
-    problem = get_task(task)
-    truth, x_o = simulate(problem, 1, seed + 10**6)
-    low, high = run(problem, x_o, 100, seed).samples.quantile(torch.tensor([0.05, 0.95]), 0)
-    # The exact posterior's mass in the intervals says the same with less noise.
-    exact = problem.reference_samples(1000, x_o) if problem.has_likelihood else truth
-    held, mass = (float(((low <= t) & (t <= high)).float().mean()) for t in (truth, exact))
-    return {"coverage": held, "exact mass": mass if problem.has_likelihood else np.nan}
-
-
 def mirrored(theta: Tensor) -> Tensor:
     """A noisy line, from the second parameter to the square of the first."""
     steps = torch.linspace(0, 1, 25)
@@ -64,7 +51,6 @@ STUDIES = {
     "c2st": Study.over(
         c2st, runs=[100, 1000], seed=range(100, 110), task=["sir", "lotka_volterra"]
     ),
-    "coverage": Study.over(coverage, task=["ou", "ma2", "predator_prey"], seed=range(100, 116)),
     "modes": Study.over(modes, seed=range(100, 120)),
 }
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from scipy import stats
 
 from benchmarks.helpers.common import ALL_METHODS, samples_path
@@ -43,17 +43,18 @@ def draw_figures(out: Path, jobs: list[dict], folder: Path) -> None:
                 _contours(out, rows).savefig(folder / f"{task}_contours.png", dpi=90)
             except FileNotFoundError:
                 print(f"No contours for {task}: its samples are not kept. Use a new --out.")
-    legend(figure, loc="outside lower center", ncols=5)
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(lines.values(), lines, frameon=False, loc="outside lower center", ncols=5)
     figure.savefig(folder / "curves.png", dpi=90)
 
 
-def draw_curves(axes: Axes, rows: pd.DataFrame, measure: str, average=np.mean) -> None:
-    """Each method's average over seeds, with a 95% bootstrap interval."""
+def draw_curves(axes: Axes, rows: pd.DataFrame, measure: str) -> None:
+    """Each method's mean over seeds, with a 95% bootstrap interval."""
     rng = np.random.default_rng(0)
     for method, runs in rows.groupby("method", sort=False):
         cells = runs.groupby("num_simulations")[measure]
-        resampled = [average(rng.choice(v, (2000, len(v))), axis=1) for _, v in cells]
-        centre, colour = cells.apply(average), COLOURS[method]
+        resampled = [np.mean(rng.choice(v, (2000, len(v))), axis=1) for _, v in cells]
+        centre, colour = cells.mean(), COLOURS[method]
         axes.plot(centre, "o-", color=colour, label=method, markersize=4)
         band = np.quantile(resampled, [0.025, 0.975], axis=1)
         axes.fill_between(centre.index, *band, color=colour, alpha=0.15, linewidth=0)
@@ -61,12 +62,6 @@ def draw_curves(axes: Axes, rows: pd.DataFrame, measure: str, average=np.mean) -
     axes.set(xscale="log", xlabel="simulations", ylabel=LABELS[measure])
     axes.set_xticks(budgets, map(str, budgets))
     axes.minorticks_off()
-
-
-def legend(figure: FigureBase, place: Axes | None = None, **options) -> None:
-    """One entry for each label in the figure."""
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    (place or figure).legend(lines.values(), lines, frameon=False, **options)
 
 
 def _contours(out: Path, rows: pd.DataFrame) -> Figure:

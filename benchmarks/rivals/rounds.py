@@ -11,7 +11,6 @@ from sbi.inference import NLE, NPE
 from torch import Tensor
 
 import sbi_signature
-from benchmarks.helpers.bolfi import bolfi
 from benchmarks.helpers.grid import RESULTS, run_grid
 from benchmarks.helpers.targets import Target, get_target, quick_c2st
 from sbi_signature.parameters.priors import finite_log_prob
@@ -93,7 +92,6 @@ METHODS = {
     "one_round": one_round,
     "snpe": sequential_npe,
     "snle": sequential_nle,
-    "bolfi": lambda target, budget, seed: bolfi(target, summarise, budget, seed),
 }
 
 

@@ -34,7 +34,7 @@ def check_size(shape: tuple[int, ...], num_parameters: int = 1) -> None:
         ("values in x", values, MAX_VALUES, "Thin the series, or use fewer"),
     ]:
         if size > limit:
-            # Rough rates on 2 cores, from benchmarks/speed/scaling.py.
+            # Rough rates on 2 cores.
             seconds = 3e-6 * values + 2e-4 * count * (channels + num_parameters**2)
             seconds += 2 * num_parameters
             memory = 6e8 + 30 * values + 8e4 * count + 30 * count * channels**2
