@@ -37,7 +37,6 @@ sbibm: .venv/.sbibm
 	$(BIN)/python -m benchmarks.accuracy.calibration c2st $(ARGS)
 
 notebooks: .venv/.dev
-	$(INSTALL) mesa networkx
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 # The notebooks are shown with their stored outputs. Open build/site/index.html.
