@@ -56,7 +56,7 @@ NUM_SCENARIO_RUNS = 50
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(PicklesByName):
-    """The posterior of one observation. It holds for that observation alone.
+    """What `calibrate` returns: the posterior of one observation, and of no other.
 
     Attributes:
         samples: `(2000, P)`, with the columns in the prior's order.
@@ -110,6 +110,9 @@ class Calibration(PicklesByName):
 
         Args:
             level: The mass of the central intervals.
+
+        Returns:
+            A `Summary`, which prints as a table.
         """
         require_level(level)
         names = self.inference.parameter_names
@@ -159,7 +162,7 @@ class Calibration(PicklesByName):
         )
 
     def to_pandas(self) -> pd.DataFrame:
-        """The draws, with a column for each parameter."""
+        """The draws as a DataFrame, with a column for each parameter."""
         names = list(self.inference.parameter_names)
         return pd.DataFrame(self.samples.double().numpy(), columns=names).rename_axis("draw")
 
@@ -186,6 +189,9 @@ class Calibration(PicklesByName):
                 runs, which know of the data only through theta.
             noise: Whether the measured channels get the noise of the measurement.
             aggregate: Give totals or means over periods like those of x_o.
+
+        Returns:
+            A `Forecast`. Two scenarios with the same `n` can be subtracted.
 
         Raises:
             RuntimeError: If over a twentieth of the runs fail. `error.forecast` has the rest.

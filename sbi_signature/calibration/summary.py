@@ -69,7 +69,7 @@ class Summary(ShowsAsTable):
     """What `Calibration.summary` returns. `summary[name]` is `summary.parameters[name]`.
 
     Attributes:
-        parameters: By name, the median and the ends of the central interval.
+        parameters: By name, the central interval as a named tuple `(median, low, high)`.
         num_simulations: The runs used, failed ones included.
         num_failed: The runs that failed.
         noise: Each channel's unknown size of noise, in the terms of its form. Under "infer" it

@@ -41,7 +41,7 @@ class Decisions:
         are_identical: Whether all runs gave the same series.
         unexplored_share: Of a prior that changed, the part that no runs were sent to.
         parts: What the recipe tried or passed over. The paper's recipe has none.
-        is_deterministic: Whether the simulator's own noise is negligible beside the data's.
+        is_deterministic: Whether the simulator's randomness is negligible beside the noise.
         design: The distinct theta of all runs, to hold against the prior of a posterior.
         num_first: How many of those are from round 0, and so were meant to cover the prior.
         shared_error: The share of one trial's error that is the fit's own, and so is common to
@@ -112,7 +112,7 @@ class Decisions:
         if self.num_used < self.num_valid and not self.is_deterministic:
             runs = f"the {self.num_used} of {self.num_valid} valid runs nearest the posterior"
         noise = {
-            "none": "no noise but the simulator's own",
+            "none": "no error of measurement added",
             "given": "the noise that was given",
             "inferred": "noise of unknown size",
         }[self.noise]

@@ -13,7 +13,7 @@ def test_it_names_the_likelihood_that_fits(ou_estimator, tmp_path):
     assert decisions.weights["autoregression"] > 0.2
     explained, fitted = decisions.lines()
     assert "a model of each value given the past (weight 0." in explained
-    assert fitted == "Fitted to all 200 valid runs, with no noise but the simulator's own."
+    assert fitted == "Fitted to all 200 valid runs, with no error of measurement added."
     assert not decisions.warnings()
 
 

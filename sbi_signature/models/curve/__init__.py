@@ -1,1 +1,1 @@
-"""The fit for a simulator whose own noise is negligible: an emulator near one observation."""
+"""The fit for a deterministic simulator: an emulator near one observation."""

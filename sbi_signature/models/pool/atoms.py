@@ -1,6 +1,6 @@
 """Series that many theta give exactly, such as an outbreak that never starts.
 
-The likelihood of such an "atom" a is the chance of that very outcome, so
+The likelihood of such a point mass a is the chance of that very outcome, so
 
     r(θ, a) = P(x = a | θ) / P(x = a),
 

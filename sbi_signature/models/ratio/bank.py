@@ -160,7 +160,7 @@ class KernelBank:
 def fit_describer(
     series: SeriesBatch, kernel: SignatureKernel | K2Kernel, rng: np.random.Generator
 ) -> PathDescriber | BagDescriber:
-    """The kernel decides which views of a series the bank holds."""
+    """The kernel decides which features of a series the bank holds."""
     return (BagDescriber if isinstance(kernel, K2Kernel) else PathDescriber).fit(series, rng)
 
 

@@ -17,9 +17,9 @@ from sbi_signature.runtime.threads import run_tasks
 Descriptions = dict[str, np.ndarray]
 """Keyed "<family>/<variant>". The family decides how two series are compared."""
 
-MAX_JOINT_CHANNELS = 5  # Joint views grow with the square of the channels.
+MAX_JOINT_CHANNELS = 5  # Joint features grow with the square of the channels.
 MAX_BAG_POINTS = 128  # The K2 kernel's cost is their square.
-MIN_STRETCHED_STEPS = 240  # Shorter stretches would show little but their own noise.
+MIN_STRETCHED_STEPS = 240  # Shorter stretches would show little but chance.
 STEPS_PER_CHUNK = 4000  # A chunk's lifted points stay in the cache.
 # Coarse and fine, of levels and of changes: each suited some development task best.
 LIFTS = {

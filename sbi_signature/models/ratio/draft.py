@@ -24,7 +24,7 @@ MAX_ROWS, NUM_CONTRASTS = 1000, 1000  # A refinement's cost is their product.
 
 @dataclass(frozen=True)
 class Draft:
-    """A ratio between refinements, with its held-out view of the training series.
+    """A ratio between refinements, with its held-out estimates for the training series.
 
     Attributes:
         own: `(n,)` logits at each simulation's own z.

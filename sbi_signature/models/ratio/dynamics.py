@@ -1,4 +1,4 @@
-"""Views of a series that low signature levels reach only slowly. All are `(N, F)`."""
+"""Features of a series that low signature levels reach only slowly. All are `(N, F)`."""
 
 import numpy as np
 from scipy.fft import dct

@@ -1,4 +1,4 @@
-"""The user's own summaries of a series, as one more view in the bank."""
+"""The user's own summaries of a series, as one more set of features in the bank."""
 
 import threading
 from collections.abc import Callable

@@ -42,7 +42,7 @@ SUMMED_TRIALS = (
 
 
 class KernelRatioEstimator(HoldsFit, RatioEstimator):
-    """log r(θ, x) = log p(x | θ) - log p(x), differentiable in θ.
+    """What `train` returns: log r(θ, x) = log p(x | θ) - log p(x), differentiable in θ.
 
     `estimator(theta, x)` pairs row i of theta with series i, as in sbi. A series is
     encoded once, however often sbi repeats it.

@@ -32,6 +32,6 @@ class HoldsFit(nn.Module):
             self._packed = state
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # A state from the release 22157bd has no such entry, and leaves the fit as it is.
+        # A state in the format of 22157bd has no such entry, and leaves the fit as it is.
         state_dict.setdefault(prefix + "_extra_state", self.get_extra_state())
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -38,7 +38,7 @@ from sbi_signature.runs.workers.settings import Needed, SettingError, Settings
 from sbi_signature.runs.workers.streams import held_generators, restored, share_their_noise
 from sbi_signature.runtime.limits import require_count
 
-NUM_WATCHED = 3  # The first runs on copies, which must show that each has its own noise.
+NUM_WATCHED = 3  # The first runs on copies, which must show that their random numbers differ.
 WAIT_SECONDS = 0.2  # Windows hears Ctrl-C only between waits.
 WAY_ON = (
     "num_workers above 1, timeout and executor each send a copy of the simulator to another "
@@ -323,8 +323,9 @@ class Workers:
             return
         if kept_state and any(share_their_noise(series, other) for other in self._watched):
             raise ValueError(
-                "The runs have the same noise. Each gets its own copy of the simulator, which "
-                "holds a generator of a kind that cannot be seeded from outside. Give the "
-                "simulator a parameter `seed`, and seed its generator from that."
+                "The runs have the same random numbers. Each gets its own copy of the "
+                "simulator, which holds a generator of a kind that cannot be seeded from "
+                "outside. Give the simulator a parameter `seed`, and seed its generator from "
+                "that."
             )
         self._watched.append(series)

@@ -28,7 +28,7 @@ class Guide(NamedTuple):
     """What chooses the runs for an observation. Without a `fit`, they fill the prior's space.
 
     Attributes:
-        replicate: A theta next to a run's, whose output will show the simulator's own noise.
+        replicate: A theta next to a run's, whose output will show the simulator's randomness.
     """
 
     fit: Fit | None = None

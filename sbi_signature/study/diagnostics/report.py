@@ -18,10 +18,11 @@ IDENTIFIED_ABOVE, WEAKLY_IDENTIFIED_ABOVE = 0.35, 0.1
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(ShowsAsTable):
-    """Out-of-fold figures of a fit. Gains are in nats; the prior scores 0.
+    """What `diagnose` returns: a fit's cross-validated figures. Gains are in nats.
 
     Attributes:
-        information_gain: The mean log posterior-to-prior ratio at the true theta.
+        information_gain: The mean log posterior-to-prior ratio at the true theta. The prior
+            itself scores 0.
         standard_error: Of `information_gain`.
         parameter_gains: The same gain, for each parameter alone.
         learning_curve: The gain by the number of simulations trained on.
@@ -51,7 +52,7 @@ class Report(ShowsAsTable):
         """Whether `x_o` looks like the simulations. None if there was no `x_o`."""
         if self.x_o_p_value is None or self._is_typical is not None:
             return self._is_typical
-        return self.x_o_p_value >= ATYPICAL_BELOW  # A report from 1f8b3a1.
+        return self.x_o_p_value >= ATYPICAL_BELOW  # A report in the format of 1f8b3a1.
 
     def plot(self) -> Any:
         """Return a matplotlib figure: gain per parameter, coverage, learning curve."""

@@ -30,7 +30,7 @@ class Choice(NamedTuple):
 
 
 def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
-    """Two runs at nearly one theta show a simulator's own noise.
+    """Two runs at nearly one theta show whether a simulator is stochastic.
 
     Until there are such runs, a plan trusts a user who states the noise to have no other. The
     final fit must be surer: unless they show a smooth output, the emulator must predict nearly

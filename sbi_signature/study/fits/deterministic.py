@@ -1,4 +1,4 @@
-"""The fit of a simulator whose own noise is negligible: the exact noise around an emulator."""
+"""The fit of a deterministic simulator: the exact noise around an emulator."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -34,7 +34,7 @@ MIN_LOCAL_RUNS = 40
 MARGIN = 1.5  # Around the near runs. The emulator's own caution acts well within it.
 EXACT = 3e-3  # Of the data's spread: a misfit under it needs no word of explanation.
 NO_OWN_NOISE = (
-    "the simulator has next to no noise of its own, and no curve of it passes through x_o"
+    "the simulator is deterministic, or nearly so, and no curve of it passes through x_o"
 )
 MAX_ERROR, MAX_LATE_GAIN = 0.5, 5.0  # Nats, as a `Verdict` gives them.
 MAX_SHIFT, MAX_STRETCH = 0.5, 1.5

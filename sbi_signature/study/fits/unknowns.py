@@ -1,7 +1,7 @@
 """Draw the unknowns of the noise where the model holds no curve, from the nearest runs.
 
 A ridge regression on theta gives the expected output. What it misses of each run, left out in
-turn, stands for the simulator's own noise.
+turn, stands for the simulator's randomness.
 """
 
 import numpy as np

@@ -23,7 +23,9 @@ MAX_PANELS = 16
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(PicklesByName):
-    """Draws of the simulator's whole output. One scenario minus another is a forecast too.
+    """What `predict` returns: draws of the simulator's whole output.
+
+    One scenario minus another is a forecast too, of the difference.
 
     Attributes:
         samples: `(n, T, d)`, float64. NaN stands where a channel has no value.
@@ -90,6 +92,9 @@ class Forecast(PicklesByName):
 
         Args:
             figure: A matplotlib figure or subfigure to draw into. By default a new one.
+
+        Returns:
+            The figure.
         """
         order = sorted(range(len(self.channels)), key=lambda c: c not in self._data)
         shown = sorted(order[:MAX_PANELS])

@@ -1,4 +1,4 @@
-"""Each run has its own noise, and the same wherever it runs."""
+"""Each run has its own random numbers, and the same wherever it runs."""
 
 import itertools
 import random
@@ -82,7 +82,7 @@ def test_a_generator_that_cannot_be_seeded_is_refused_within_three_runs():
         return theta[0] + np.random.default_rng(next(seeds)).normal(size=30)
 
     assert held_generators(counted) == []
-    with pytest.raises(ValueError, match="same noise.*`seed`"):
+    with pytest.raises(ValueError, match="same random numbers.*`seed`"):
         series(counted, num_workers=2)
     # Neither a fixed, rough input nor a record of the calls is that fault by itself.
     assert len(series(lambda theta: theta[0] + forcing, num_workers=2)) == 6
