@@ -10,9 +10,10 @@ from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.models.channel_noise import by_channel
+from sbi_signature.models.curve.likelihood import KIND as CURVE
 from sbi_signature.models.curve.measured import MeasuredCurve
 from sbi_signature.models.interface import FitResult
-from sbi_signature.models.likelihood import ChannelNoise
+from sbi_signature.models.likelihood import ChannelNoise, NoiseModel
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import Problem
 from sbi_signature.noise.blocks import Choice
@@ -191,7 +192,7 @@ class Fit(ABC):
     @single_threaded()
     def noise_of(self, theta: Tensor) -> dict[int, ChannelNoise]:
         """Of the measurement at each theta, by channel. Empty if there is none."""
-        model, scores = self.model.caveats.noise_model, self.model.caveats.scores
+        model, scores = self._noise_model, self.model.caveats.scores
         rng = np.random.default_rng(0)
         if model is not None and scores is not None:
             return model.noise_of(self.x_o, scores(theta), rng)
@@ -201,12 +202,20 @@ class Fit(ABC):
 
     def draw_noise(self, theta: Tensor, rng: np.random.Generator) -> DrawnNoise | None:
         """With each draw's form and size, from their posterior."""
-        model, scores = self.model.caveats.noise_model, self.model.caveats.scores
+        model, scores = self._noise_model, self.model.caveats.scores
         if isinstance(model, MeasuredCurve) and scores is not None:
             return model.noise, model.draw_noise(self.x_o, scores(theta), rng)
         if (noise := self._stated_noise) is None:
             return None
         return noise, self._given_runs(noise, theta, rng)[1]
+
+    @property
+    def _noise_model(self) -> NoiseModel | None:
+        """The mean curve's, if that part leads. On other series it understates the noise."""
+        caveats = self.model.caveats
+        parts = caveats.decisions.parts if caveats.decisions else ()
+        leads = not parts or max(parts, key=lambda part: part.weight).name == CURVE.name
+        return caveats.noise_model if leads or self._stated_noise is None else None
 
     @property
     def has_unknown_noise(self) -> bool:
