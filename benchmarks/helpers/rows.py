@@ -9,6 +9,7 @@ import torch
 from benchmarks.helpers.common import AMORTISED_TASKS, fresh_pairs, simulate
 from benchmarks.helpers.curves import CURVES
 from benchmarks.helpers.deterministic import BUDGETS, solved
+from benchmarks.helpers.linear import LINEAR, linear_target
 from benchmarks.helpers.measures import gain_and_coverage
 from benchmarks.helpers.probes import PROBES, task_or_probe
 from benchmarks.helpers.targets import get_target, quick_c2st
@@ -79,6 +80,14 @@ def rounds(name: str, count: int, seed: int, fit_seed: int) -> dict:
         return {"c2st": quick_c2st(result.samples, target.reference), "parts": _parts(result)}
 
 
+def many_parameters(name: str, seed: int, fit_seed: int) -> dict:
+    target = linear_target(name)
+    result = _calibrated(
+        target.simulator, target.prior, target.x_o, 200, seed, fit_seed, batch_size=50
+    )
+    return {"c2st": quick_c2st(result.samples, target.reference), "parts": _parts(result)}
+
+
 def error_bars(name: str, count: int, seed: int, fit_seed: int) -> dict:
     problem, x_o, reference = solved(name)
     options = {"noise": problem.sd, "seed": seed + 10 * fit_seed, **QUIET}
@@ -97,5 +106,6 @@ ROWS: dict[str, Callable[[int, int], dict]] = {
         f"rounds/{name}": partial(rounds, name, count)
         for name, count in (("ou", 100), ("gse", 100), ("arma", 200), ("lynx", 300))
     },
+    **{f"many/{name}": partial(many_parameters, name) for name in LINEAR},
     **{f"bars/{name}": partial(error_bars, name, count) for name, count in BUDGETS.items()},
 }
