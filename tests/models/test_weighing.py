@@ -43,7 +43,7 @@ def test_parts_that_see_other_data_each_count_in_full():
 def test_few_runs_lower_the_weights_by_their_standard_error():
     """A precision that is estimated from n values has a relative error of √(2 / n) at least."""
     few, many = (caution(scores_of([1], [0], n), np.ones(1), np.arange(n)) for n in (20, 1500))
-    assert 0.4 < few < 0.8 and 0.9 < many < np.exp(-((1 / 1500) ** 0.5))
+    assert 0.4 < few < 0.8 and 0.9 < many < 0.99
 
 
 def test_the_ratio_is_trusted_in_full_amid_the_runs_and_less_beyond_them():

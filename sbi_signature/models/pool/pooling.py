@@ -67,7 +67,7 @@ def pooled(
     table = Scores.of(logits, held.contrasts, len(NEARNESS))
     table = table.scaled(torch.where(torch.from_numpy(is_likelihood), trust[:, None], 1))
     num_groups = len(set(groups.tolist()))
-    weights, loss = pruned(table, weights, num_groups)
+    weights, loss = pruned(table, weights, num_groups, held.pool.shape[1])
     if draft is None:
         weights[0] = 0
         weights *= loss < table.loss(0 * weights) - 2 * BENEFIT_OF_DOUBT / num_groups

@@ -30,8 +30,9 @@ from sbi_signature.models.contrasts import Contrasts, Logits
 from sbi_signature.runtime import linalg
 
 MAX_WEIGHT = 1.15  # A part may be a little too wide, as the ratio is made to be.
-MIN_IMPROVEMENT = 0.02  # Nats. Less is not worth slower sampling.
-STANDARD_ERRORS = 1.0
+# In nats for each parameter. A fit without one fold is about that much worse than the whole one.
+MIN_IMPROVEMENT = 0.02
+LEAST_ERROR = 6.0  # Over the number of runs.
 OUTLIER_CHANCE = 0.02
 
 
@@ -121,9 +122,9 @@ class Scores:
         return float(min(weights, key=single.loss)[0])
 
 
-def pruned(scores: Scores, start: np.ndarray, num_groups: int) -> Weighing:
-    """The best weights, without the parts that gain no more than chance would give."""
-    margin, kept = MIN_IMPROVEMENT + 2 / num_groups, np.arange(len(start))
+def pruned(scores: Scores, start: np.ndarray, num_groups: int, size: int = 1) -> Weighing:
+    """The best weights, without the parts that gain no more than chance. z has `size` columns."""
+    margin, kept = MIN_IMPROVEMENT * size + 2 / num_groups, np.arange(len(start))
     weights, loss = scores.minimise(start)
     while len(kept) > 1:
         hessian = scores.only(kept).derivatives(weights)[1]
@@ -150,5 +151,5 @@ def caution(scores: Scores, weights: np.ndarray, groups: np.ndarray) -> float:
     sums = np.bincount(groups, along - along.mean())
     error = np.linalg.norm(sums) / len(along) / (weights @ hessian @ weights + 1e-12)
     # A few runs that all happen to fit would claim to have no error.
-    error = np.clip(error, np.count_nonzero(sums) ** -0.5, 1)
-    return float(np.exp(-STANDARD_ERRORS * error))
+    error = np.clip(error, LEAST_ERROR / max(np.count_nonzero(sums), 1), 1)
+    return float(np.exp(-error))
