@@ -30,7 +30,7 @@ from sbi_signature.models.contrasts import Contrasts, Logits
 from sbi_signature.runtime import linalg
 
 MAX_WEIGHT = 1.15  # A part may be a little too wide, as the ratio is made to be.
-# In nats for each parameter. A fit without one fold is about that much worse than the whole one.
+# In nats for each parameter. A fit without a fold is about that much worse than the whole.
 MIN_IMPROVEMENT = 0.02
 LEAST_ERROR = 6.0  # Over the number of runs.
 OUTLIER_CHANCE = 0.02
@@ -123,7 +123,7 @@ class Scores:
 
 
 def pruned(scores: Scores, start: np.ndarray, num_groups: int, size: int = 1) -> Weighing:
-    """The best weights, without the parts that gain no more than chance. z has `size` columns."""
+    """The best weights, without the parts that gain little. z has `size` columns."""
     margin, kept = MIN_IMPROVEMENT * size + 2 / num_groups, np.arange(len(start))
     weights, loss = scores.minimise(start)
     while len(kept) > 1:
