@@ -7,6 +7,7 @@ import torch
 from scipy import optimize, special, stats
 
 from sbi_signature import SignatuRE, calibrate
+from sbi_signature.models.curve.twins import find_twins
 from sbi_signature.noise import Normal, Poisson
 from sbi_signature.parameters.priors import prepare_prior
 from sbi_signature.plugin.trainers.kernel import study_of
@@ -172,3 +173,14 @@ def test_a_run_that_fits_badly_is_not_explained_away():
         near.comparison.misfits(True),
     )
     assert (true > 200).sum() > 50 and predicted[true > 200].min() > 30
+
+
+@pytest.mark.parametrize("gap, is_smooth", [(0.1, True), (1.0, False)])
+def test_a_steep_place_is_no_chance_event_unless_the_output_jumps(gap, is_smooth):
+    """One replicate is smooth. The other is of a wild run, and has lost `gap` of its excess."""
+    theta = np.random.default_rng(0).uniform([1, 0.1], [10, 2], (22, 2))
+    theta[20:] = theta[:2] + 5e-4
+    x = decay({"dose": theta[:, :1], "rate": theta[:, 1:]})
+    x[[1, 21]] *= np.exp([[5], [5 * (1 - gap)]])
+    inference = SignatuRE(PRIOR, x_o=CLEAN, noise=0.01, seed=0).append_simulations(theta, x)
+    assert find_twins(study_of(inference).setting().comparison).is_smooth == is_smooth

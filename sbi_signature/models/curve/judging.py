@@ -46,6 +46,11 @@ class RoughDraws:
         """The emulator's expected squared error at each, in units of the noise."""
         return self.near.predicted(self.v)[1]
 
+    @property
+    def high_error(self) -> float:
+        """Its upper quartile, which shows the ends of a ridge that no run has reached."""
+        return float(np.quantile(self.errors, 0.75))
+
     def without(self, fold: int) -> "RoughDraws":
         places = np.arange(len(self.near.rows))
         kept = (places % NUM_FOLDS != fold) | (places == 0)
@@ -59,7 +64,7 @@ class Verdict:
     """What the runs say of a deterministic fit. Earlier releases saved only the first three.
 
     Attributes:
-        error: In nats, the emulator's usual error in the log likelihood of one combination of
+        error: In nats, the emulator's error in the log likelihood of one combination of
             the parameters.
         late_gain: In nats, of the best curve over the best run.
         misses: The channels that the best curve misses, each with the times that stand out.
@@ -89,7 +94,7 @@ def judge(draws: RoughDraws) -> Verdict:
     shifts, stretches = (
         np.sqrt(np.square(one).mean(0)) for one in (shifts, np.log(widths[1:] / widths[0]))
     )
-    error = float(np.median(draws.errors) / near.overdispersion / size) ** 0.5
+    error = (draws.high_error / near.overdispersion / size) ** 0.5
     gain = (near.misfit - float(near.predicted(draws.v)[0].min())) / near.overdispersion
     own_error = shifts, np.exp(stretches)
     misses, has_rival = _misses(near.comparison), _has_rival(near)

@@ -56,7 +56,7 @@ def _height(draws: RoughDraws) -> FixedHeight:
     """The emulator is trusted wherever most draws lie, or its error is within the noise."""
     near = draws.near
     per_unit = near.error * near.fitted.emulator.unit
-    usual, high = np.quantile(draws.errors, [0.5, 0.75])
+    usual, high = float(np.median(draws.errors)), draws.high_error
     # A squared error E lowers the expected log likelihood by E / 2.
     return FixedHeight(
         usual / per_unit, max(high, near.overdispersion) / per_unit, per_unit / 2

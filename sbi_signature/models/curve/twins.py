@@ -28,11 +28,13 @@ class Twins(NamedTuple):
 
     Attributes:
         may_be_smooth: Whether a steep output could, as across a ridge or a narrow peak.
+        is_jump: Whether they are exact replicates, or differ as much as runs far apart do.
     """
 
     gap: float
     is_smooth: bool
     may_be_smooth: bool
+    is_jump: bool
 
 
 def find_twins(comparison: Comparison) -> Twins | None:
@@ -49,8 +51,11 @@ def find_twins(comparison: Comparison) -> Twins | None:
         return None
     nearest = (pairs <= 2 * pairs.min()).nonzero()[:20].tolist()
     invisible, negligible = INVISIBLE * float(misfits[0]), NEGLIGIBLE * comparison.num_values
-    found = (_judged(z, targets, *pair, invisible, negligible) for pair in nearest)
-    return max(filter(None, found), default=None)
+    judged = (_judged(z, targets, *pair, invisible, negligible) for pair in nearest)
+    found = list(filter(None, judged))
+    if any(one.is_smooth for one in found):  # Elsewhere it may be steep, as beside a pole.
+        found = [one for one in found if one.is_smooth or one.is_jump]
+    return max(found, default=None)
 
 
 def _judged(
@@ -71,7 +76,9 @@ def _judged(
         may_be_smooth |= bool(gaps[apart > 0].min() < ALIKE**2 * gap)
     # Neighbours may all lie along a ridge, and only far runs show how steep its sides are.
     chords = (gaps / apart.square()).where(ALIKE * apart > apart[second], 0)
-    return Twins(gap, is_smooth, may_be_smooth or bool(gap < chords.max() * apart[second] ** 2))
+    may_be_smooth |= bool(gap < chords.max() * apart[second] ** 2)
+    is_jump = bool(apart[second] == 0 or gap > ALIKE * gaps[others].min())
+    return Twins(gap, is_smooth, may_be_smooth, is_jump)
 
 
 def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
