@@ -38,7 +38,7 @@ class Twins(NamedTuple):
 
 
 def find_twins(comparison: Comparison) -> Twins | None:
-    """The nearest two runs, if they are near enough. Of exact replicates, the noisiest."""
+    """The noisiest of the nearest pairs of runs, if any are near enough."""
     misfits, rows = (part[:MAX_COMPARED] for part in comparison.misfits(False).sort())
     z, targets = comparison.z[rows], comparison.targets[rows]
     distances = torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist")
@@ -49,13 +49,15 @@ def find_twins(comparison: Comparison) -> Twins | None:
     pairs[is_apart | (is_common & is_common[:, None])] = torch.inf
     if pairs.min().isinf():
         return None
-    nearest = (pairs <= 2 * pairs.min()).nonzero()[:20].tolist()
+    is_alone = (~is_apart).sum(1) == 2  # As are those that were replicated on purpose.
+    is_replicate = is_alone & is_alone[:, None] & (pairs < 2 * NUDGE * (2 * z.shape[1]) ** 0.5)
+    nearest = ((pairs <= 2 * pairs.min()) | is_replicate).nonzero()[:20].tolist()
     invisible, negligible = INVISIBLE * float(misfits[0]), NEGLIGIBLE * comparison.num_values
     judged = (_judged(z, targets, *pair, invisible, negligible) for pair in nearest)
     found = list(filter(None, judged))
     if any(one.is_smooth for one in found):  # Elsewhere it may be steep, as beside a pole.
         found = [one for one in found if one.is_smooth or one.is_jump]
-    return max(found, default=None)
+    return max(found, key=lambda one: (not one.is_smooth, one.gap), default=None)
 
 
 def _judged(
@@ -124,4 +126,5 @@ def twin_of_outlier(comparison: Comparison) -> Tensor | None:
     if not is_odd.any():
         return None
     row = order[distances.masked_fill(~is_odd, torch.inf).argmin()]
-    return comparison.transform.inv(comparison.v[row] + NUDGE)
+    # The next float32, since beside a pole even a nudge changes everything.
+    return comparison.theta[row].float().nextafter(torch.tensor(torch.inf))
