@@ -54,14 +54,14 @@ def concerns(problem: str, runs: int, seed: int) -> dict:
 
 
 def cost(problem: str, seed: int) -> dict:
-    """Seconds at 200 runs: of the whole loop, of its concerns, and of `predict`."""
+    """CPU seconds at 200 runs: of the whole loop, of its concerns, and of `predict`."""
     spent = []
 
     def timed(function):
         def call(*args):
-            started = time.perf_counter()
+            started = time.process_time()
             value = function(*args)
-            spent.append(time.perf_counter() - started)
+            spent.append(time.process_time() - started)
             return value
 
         return call
