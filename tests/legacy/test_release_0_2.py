@@ -1,4 +1,4 @@
-"""The runs folder of version 3 and the pickled study of version 2 open, whole."""
+"""Saved fits of format 4, the runs folder of version 3 and the study of version 2 open."""
 
 import gzip
 import pickle
@@ -10,7 +10,11 @@ import pytest
 from helpers import FIXTURES
 from simulators import PRIOR, QUIET
 
-from sbi_signature import SignatuRE
+import torch
+from scipy import stats
+from torch.distributions import Normal
+from sbi_signature import SignatuRE, load
+from sbi_signature.noise import Custom
 from sbi_signature.plugin.trainers.kernel import study_of
 from sbi_signature.runs.selection import select
 
@@ -83,3 +87,14 @@ def test_a_trainer_without_an_observation_takes_more_runs(recorded):
         theta, x, _ = trainer.get_simulations()
         np.testing.assert_array_equal(theta[:-1], recorded["theta"][:4])
         np.testing.assert_allclose(x, outputs_at(theta), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["feedback", "kriging", "custom"])
+def test_saved_fits_give_their_values(name):
+    recorded = {k: torch.tensor(v) for k, v in np.load(FIXTURES / "v4_values.npz").items()}
+    form = Custom(lambda output, share: Normal(share * output, 0.1), share=stats.uniform(0.5, 1))
+    estimator = load(FIXTURES / f"v4_{name}.sbisig", noise=form if name == "custom" else None)
+    theta, x = recorded[f"{name}_theta"], recorded[f"{name}_x"]
+    trials = estimator.log_ratio_of_codes(theta, estimator.encode(x), paired=False)
+    torch.testing.assert_close(estimator(theta, x), recorded[name], atol=0.02, rtol=1e-3)
+    torch.testing.assert_close(trials, recorded[f"{name}_trials"], atol=0.05, rtol=1e-3)
