@@ -7,12 +7,12 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES
-from simulators import PRIOR, QUIET
-
 import torch
+from helpers import FIXTURES
 from scipy import stats
+from simulators import PRIOR, QUIET
 from torch.distributions import Normal
+
 from sbi_signature import SignatuRE, load
 from sbi_signature.noise import Custom
 from sbi_signature.plugin.trainers.kernel import study_of
@@ -92,7 +92,9 @@ def test_a_trainer_without_an_observation_takes_more_runs(recorded):
 @pytest.mark.parametrize("name", ["feedback", "kriging", "custom"])
 def test_saved_fits_give_their_values(name):
     recorded = {k: torch.tensor(v) for k, v in np.load(FIXTURES / "v4_values.npz").items()}
-    form = Custom(lambda output, share: Normal(share * output, 0.1), share=stats.uniform(0.5, 1))
+    form = Custom(
+        lambda output, share: Normal(share * output, 0.1), share=stats.uniform(0.5, 1)
+    )
     estimator = load(FIXTURES / f"v4_{name}.sbisig", noise=form if name == "custom" else None)
     theta, x = recorded[f"{name}_theta"], recorded[f"{name}_x"]
     trials = estimator.log_ratio_of_codes(theta, estimator.encode(x), paired=False)
