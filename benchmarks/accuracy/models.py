@@ -1,4 +1,4 @@
-"""Bayes factors of stochastic simulators against exact ones, and how often `misfit` is right."""
+"""Bayes factors of stochastic simulators against exact ones, and the rates of `misfit`."""
 
 from functools import partial
 

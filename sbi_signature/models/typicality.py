@@ -26,6 +26,7 @@ LOWEST_P = 0.015  # With enough runs, any series whose p-value is under it is to
 MARGIN = 0.2  # On the threshold, which few runs set only roughly.
 REACH = 3.0  # In spreads. Beyond it, values count by their logarithm.
 SIMILAR, LONE_JUMP = 1.0, 12.0  # In the runs' sd of a trait, and in mean changes.
+LEAST_SIZE = 1e-3  # In spreads.
 TRAITS = (
     "level",
     "spread",
@@ -48,6 +49,8 @@ class Typicality:
         mean: `(d, S)` the runs' mean curve, and `axes` `(d, K, S)` their principal axes.
         quantiles: `(2, scores)` the median and the 90% quantile of held-out log scores.
         oddness: `(N,)` of the held-out runs, sorted.
+        least_size: Added to each size. A few values may well be equal by chance, or be typed
+            so.
     """
 
     grid: np.ndarray
@@ -60,6 +63,7 @@ class Typicality:
     floors: np.ndarray
     quantiles: np.ndarray
     oddness: np.ndarray
+    least_size: float = LEAST_SIZE
 
     @classmethod
     def of(cls, series: SeriesBatch, groups: np.ndarray) -> "Typicality":
@@ -75,8 +79,9 @@ class Typicality:
             spread_of(series.values),
             *[none] * 7,
         )
+        check = replace(check, least_size=max(LEAST_SIZE, len(check.grid) ** -2))
         values = check._values(series)
-        traits, curves = _traits(values), _curves(values)
+        traits, curves = check._traits(values), _curves(values)
         units = traits.std(0) + 0.05
         check = replace(check, traits=(traits / units).astype(np.float32), trait_units=units)
         residuals = np.empty_like(curves)
@@ -97,7 +102,9 @@ class Typicality:
 
     def isolation(self, series: SeriesBatch) -> np.ndarray:
         """How far each series' traits lie from a tenth of the runs, `(n,)`."""
-        traits = (_traits(self._values(series)) / self.trait_units).reshape(len(series), -1)
+        traits = (self._traits(self._values(series)) / self.trait_units).reshape(
+            len(series), -1
+        )
         return np.quantile(cdist(traits, self.traits.reshape(len(self.traits), -1)), 0.1, 1)
 
     def complaint(self, series: SeriesBatch, label: Callable[[int], str]) -> str | None:
@@ -127,7 +134,7 @@ class Typicality:
         scores, values, _ = self._measure(series)
         trial = int(scores.max(1).argmax())
         channel = int(scores[trial, :-1].argmax()) // 3
-        traits = _traits(values[[trial]])[0, channel]
+        traits = self._traits(values[[trial]])[0, channel]
         gaps = traits / self.trait_units[channel] - self.traits[:, channel]
         is_rough = np.array(TRAITS) == "roughness"
         # Wrong units would move the level or the spread too, and a typo only the largest jump.
@@ -144,7 +151,7 @@ class Typicality:
 
     def _describe(self, values: np.ndarray, residuals: np.ndarray, channel: int) -> str:
         gaps = (
-            _traits(values[None])[0, channel] / self.trait_units[channel]
+            self._traits(values[None])[0, channel] / self.trait_units[channel]
             - self.traits[:, channel]
         )
         nearest = gaps[np.abs(gaps).sum(1).argmin()]
@@ -170,7 +177,7 @@ class Typicality:
         values = self._values(series)
         residuals = _unexplained(_curves(values), self.mean, self.axes)
         return (
-            self._standardised(self._scores(_traits(values), residuals, False)),
+            self._standardised(self._scores(self._traits(values), residuals, False)),
             values,
             residuals,
         )
@@ -201,15 +208,25 @@ class Typicality:
         middle, high = self.quantiles
         return (np.log(scores + self.floors) - middle) / (high - middle + 0.05)
 
-
-def _traits(values: np.ndarray) -> np.ndarray:
-    """In the order of `TRAITS`."""
-    changes = np.abs(np.diff(values))
-    bends = np.abs(np.diff(values, 2)) if values.shape[2] > 2 else changes
-    sizes = [values.std(2), changes.mean(2), bends.mean(2), bends.max(2), np.median(bends, 2)]
-    return np.dstack(
-        [values.mean(2), *np.log(np.array(sizes) + 1e-3), values.min(2), values.max(2)]
-    )
+    def _traits(self, values: np.ndarray) -> np.ndarray:
+        """In the order of `TRAITS`."""
+        changes = np.abs(np.diff(values))
+        bends = np.abs(np.diff(values, 2)) if values.shape[2] > 2 else changes
+        sizes = [
+            values.std(2),
+            changes.mean(2),
+            bends.mean(2),
+            bends.max(2),
+            np.median(bends, 2),
+        ]
+        return np.dstack(
+            [
+                values.mean(2),
+                *np.log(np.array(sizes) + self.least_size),
+                values.min(2),
+                values.max(2),
+            ]
+        )
 
 
 def _curves(values: np.ndarray) -> np.ndarray:

@@ -84,6 +84,13 @@ def test_sbis_own_posterior_warns_too(saved):
         posterior.sample((10,), x=1000 * echoed(torch.zeros(1, 1)))
 
 
+def test_a_vector_of_equal_round_numbers_gets_no_warning():
+    prior = BoxUniform(torch.zeros(2), torch.ones(2))
+    theta = prior.sample((100,))
+    _, estimator = fit(prior, theta, theta + 0.1 * torch.randn(100, 2))
+    assert not warnings_of(lambda: estimator.warn_about(torch.full((1, 2, 1), 0.5)))
+
+
 def test_the_simulators_own_series_rarely_get_a_warning(saved):
     series = echoed(STANDARD_NORMAL.sample((400,)))
     assert len(warnings_of(lambda: [saved.warn_about(one) for one in series.split(1)])) <= 8
