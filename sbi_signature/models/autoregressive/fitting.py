@@ -15,7 +15,7 @@ from sbi_signature.models.basis import decorrelation
 from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Unsuited
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
-VALUES_PER_UPDATE, MIN_UPDATES = 20, 40  # More training would fit the noise of a few values.
+VALUES_PER_UPDATE, MIN_VALUES = 20, 1500
 
 
 class Effort(NamedTuple):
@@ -48,10 +48,7 @@ def fit_models(
         return []
     count = max(effort.num_values // (len(reader.steps) * reader.num_channels), 100)
     steps, z, weights = _weighted_runs(runs, reader, count)
-    num_updates = int(steps.is_scored.sum()) // VALUES_PER_UPDATE
-    num_updates = min(max(num_updates, MIN_UPDATES), effort.num_updates)
-    if runs.far is not None and not runs.is_planning:
-        num_updates = max(num_updates // 2, MIN_UPDATES)  # A small region has less to learn.
+    num_updates = _num_updates(int(steps.is_scored.sum()), runs, effort)
     whitened = (z - z.new_tensor(runs.z.mean(0))) @ z.new_tensor(decorrelation(runs.z))
     network, units, outputs = learn_features(
         reader, steps, whitened.float(), weights, num_updates
@@ -80,6 +77,15 @@ def fit_models(
     return [
         AutoregressiveLikelihood(reader, network, terms, one.regression) for one in solutions
     ]
+
+
+def _num_updates(num_values: int, runs: Runs, effort: Effort) -> int:
+    """From few values a network would learn only noise, so it keeps its random features."""
+    count = min(num_values // VALUES_PER_UPDATE, effort.num_updates)
+    if num_values < MIN_VALUES:
+        return 0
+    # A small region has less to learn than a whole prior.
+    return count if runs.far is None or runs.is_planning else count // 2
 
 
 def _weighted_runs(
