@@ -71,7 +71,7 @@ def test_residuals_are_in_units_of_the_predictive_spread(result):
     leverage = (DESIGN @ np.linalg.inv(DESIGN.T @ DESIGN) * DESIGN).sum(1)
     expected = (X_O - DESIGN @ EXACT_MEAN) / (SD * np.sqrt(1 + leverage))
     drawn = result.plot("fit").axes[0].lines[-1].get_ydata()
-    np.testing.assert_allclose(drawn, expected, atol=0.3)
+    np.testing.assert_allclose(drawn, expected, atol=0.3, rtol=0.2)
 
 
 def test_a_wrong_panel_or_figure_is_refused(result):

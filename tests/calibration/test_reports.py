@@ -87,7 +87,7 @@ def test_a_traceback_that_an_earlier_release_stored_loses_its_message():
 
 def test_reports_can_be_printed_in_cp1252(result, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    greek = Summary({"\N{GREEK SMALL LETTER BETA}": Interval(1, 0, 2)}, 1, 0, None, {}, ())
+    greek = Summary({"\N{GREEK SMALL LETTER BETA}": Interval(1, 0, 2)}, 1, 0, {}, ())
     print(result, greek, flush=True)
     assert b"theta[0]" in sys.stdout.buffer.getvalue()
     assert rb"\u03b2" in sys.stdout.buffer.getvalue()

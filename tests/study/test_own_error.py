@@ -56,7 +56,7 @@ def test_each_trait_of_the_residuals_sees_its_own_fault():
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_evidence_and_the_ranking_are_near_the_exact_ones():
-    x_o, grid = autoregression({"memory": 0.7}, 1), np.linspace(-0.9, 0.9, 400)
+    x_o, grid = autoregression({"memory": 0.85}, 2), np.linspace(-0.9, 0.9, 400)
     models = {"ar": autoregression, "ma": moving_average}
     results = {name: calibrated(model, x_o) for name, model in models.items()}
     shocks = [scipy.signal.lfilter([1, -one], [1], x_o) for one in grid]

@@ -57,8 +57,9 @@ def fit_models(
     steps = steps._replace(inputs=torch.cat([steps.inputs, network(steps.inputs)], 1))
     uses = np.full((reader.num_channels, NUM_FEATURES), 0 if reader.is_vector else NUM_OUTPUTS)
     uses = np.c_[reader.uses()[0], uses]
-    if runs.is_planning:  # The density's shape then depends on z alone.
-        uses[:, 1:] = uses[:, 1:].clip(max=1 + LOG_SCALE)
+    if runs.is_planning:  # The density's shape then depends on z alone, or is fixed.
+        shaped = slice(1 if num_updates else 0, None)
+        uses[:, shaped] = uses[:, shaped].clip(max=1 + LOG_SCALE)
     scoring = Scoring(steps, terms(z), orders, uses)
     curvatures = scoring.first_curvatures(outputs)
 

@@ -64,7 +64,7 @@ class Scoring:
         self.allowed = {
             output * channels + c: torch.from_numpy(np.flatnonzero(uses[c] > output))
             for output in range(NUM_OUTPUTS)
-            for c in np.flatnonzero(is_modelled).tolist()
+            for c in np.flatnonzero(is_modelled & (uses[:, 0] > output)).tolist()
         }
 
     def first_curvatures(self, outputs: Tensor) -> Curvatures:

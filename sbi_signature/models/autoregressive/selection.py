@@ -17,6 +17,7 @@ from sbi_signature.runtime import linalg
 
 RIDGE = 1.0  # The prior precision of a weight. Terms and inputs are of about unit size.
 STRICTNESS, MAX_CHOSEN = 0.85, 150
+FEW = 12  # So many products are quicker to take all at once.
 UNSEEN_USES = 0.3  # Added to the count of each input's products.
 
 
@@ -30,6 +31,11 @@ class Equations(NamedTuple):
     def block(self, chosen: Tensor) -> Tensor:
         """Among some products, each numbered m U + k."""
         own, inputs = self.terms[:, chosen // self.size], chosen % self.size
+        if len(chosen) <= FEW:
+            grams = self.grams.flatten(1)[:, inputs[:, None] * self.size + inputs]
+            return (own[:, None] * own[..., None] * grams).sum(0) + RIDGE * torch.eye(
+                len(chosen)
+            )
         block = torch.zeros(len(chosen), len(chosen), dtype=own.dtype)
         for k in inputs.unique():
             block[inputs == k] = own[:, inputs == k].T @ (own * self.grams[:, k, inputs])

@@ -50,10 +50,9 @@ def posterior_given(trainer: Any, study: Study, x_o: Any) -> tuple[Fit, Tensor]:
     samples = _draws(trainer, fit, other.observation)
     if not _is_covered(fit, samples, _num_values(other) < _num_values(study)):
         raise ValueError(ELSEWHERE)
-    # The rounds were not for these data, so they cannot say whether the posterior has settled.
+    fit.samples = samples
     for key, sentence in find_concerns(fit, samples).items():
-        if key != "unfinished":
-            warn_user(f"{key}: {sentence}")
+        warn_user(f"{key}: {sentence}")
     return fit, samples
 
 
