@@ -21,6 +21,8 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
+smartquotes = False  # Quotes in the docstrings are Python's.
+html_title = f"sbi_signature {release}"
 html_theme = "furo"
 html_show_copyright = False
 html_math_renderer = "mathml"

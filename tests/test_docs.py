@@ -26,7 +26,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for block in BLOCKS[page]:
         exec(block, names)
-        if "result = calibrate" in block and page == "calibrate.md":
+        if "result = calibrate" in block and page in ("calibrate.md", "runs.md"):
             summary = names["result"].summary()
             assert summary.num_failed == 0
             assert summary["rate"].median == pytest.approx(0.6, abs=0.1)

@@ -1,7 +1,7 @@
 """The `runs` folder: one atomic file for each proposed theta, and one for each result.
 
 A file is an `.npz` archive of plain arrays, with a JSON header. Each says its own
-version and parameters, so no file depends on another. docs/calibrate.md has the format.
+version and parameters, so no file depends on another. docs/reference.md has the format.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""What `x_o` selects from a run, for each row of the table in docs/data.md."""
+"""What `x_o` selects from a run, as docs/data.md describes it."""
 
 import io
 import pickle
