@@ -127,7 +127,9 @@ def test_a_batch_is_replayed_whole():
 def test_a_backtest_and_a_trainer_forecast_from_other_data(result):
     backtest = result.predict(x_o=LEVELS[:10])
     goes_on(backtest, 10, 0)
-    assert backtest.theta.std() > 1.1 * result.samples.std()
+    exact_sd = 10**-0.5  # That of the drift given 10 steps, where 20 would give 0.22.
+    assert abs(backtest.theta.mean() - LEVELS.level.iloc[9] / 10) < 0.5 * exact_sd
+    assert 0.8 * exact_sd < backtest.theta.std() < 1.5 * exact_sd
     theta = np.linspace(-1, 1, 150)
     runs = [walk({"drift": one}, seed) for seed, one in enumerate(theta)]
     trainer = SignatuRE(PRIOR, **QUIET).append_simulations(theta, runs)
