@@ -104,7 +104,7 @@ class Scoring:
         errors = at.errors(steps, direct[LOCATION])
         final = torch.cat([(steps.values[:, None] - errors)[None], direct[1:]])
         slopes = torch.autograd.grad(log_terms(final, steps).sum(), [final, direct])
-        own, scores = (one[:, :, 0].nan_to_num(0, 0, 0) for one in slopes)
+        own, scores = (one[:, :, 0].nan_to_num(0, 0, 0).double() for one in slopes)
         final, channels = final.detach()[:, :, 0], steps.values.shape[1]
         floors = torch.ones_like(final)
         floors[LOCATION] = (-2 * final[LOG_SCALE].clamp(-12, 8)).exp()
