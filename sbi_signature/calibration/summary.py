@@ -29,7 +29,9 @@ class Interval(NamedTuple):
         """With as many digits as the interval's width makes meaningful."""
         size = max(abs(self.low), abs(self.high)) / ((self.high - self.low) or np.inf)
         digits = int(np.clip(np.log10(size + 1) + 2.5, fewest, 9))
-        return f"{self.median:.{digits}g}", f"{self.low:.{digits}g} to {self.high:.{digits}g}"
+        # Rounding comes first, so that two digits of 477 print as 480 and not as 4.8e+02.
+        median, low, high = (f"{float(f'{one:.{digits}g}'):.9g}" for one in self)
+        return median, f"{low} to {high}"
 
 
 def require_level(level: float) -> None:

@@ -127,3 +127,7 @@ def test_a_file_that_a_reader_has_open_is_replaced_once_it_is_closed(tmp_path):
     with mock.patch("os.replace", side_effect=busy, wraps=os.replace):
         write_atomically(tmp_path / "file", b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"new"]
+
+
+def test_a_rounded_interval_prints_without_an_exponent():
+    assert Interval(275.0, 72.4, 477.0).cells(fewest=2)[1] == "72 to 480"
