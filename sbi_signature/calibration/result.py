@@ -94,9 +94,9 @@ class Calibration(PicklesByName):
         counts = store.num_runs, store.num_runs - store.num_valid
         own_error = fit.own_error().in_words(study.parameter_names)
         said = (own_error, *describe_failures(study), *remarks), tuple(concerns.items())
-        evidence = evidence if isinstance(evidence, str) else evidence[:]
+        plain = evidence if isinstance(evidence, str) else evidence[:]
         return cls(
-            samples, posterior, inference, estimator, history, counts, *said, calling, evidence
+            samples, posterior, inference, estimator, history, counts, *said, calling, plain
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

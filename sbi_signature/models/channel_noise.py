@@ -25,6 +25,6 @@ def by_channel(
             # Steps that a block leaves out take the error of the next that it has.
             own = steps[channels == c]
             nearest = own[np.searchsorted(noise.grid[own], times).clip(max=len(own) - 1)]
-            sizes, *said = Description({}) if place else described
-            report[c] = ChannelNoise(sizes, errors[:, nearest, c].numpy(), *said)
+            said = Description({}) if place else described
+            report[c] = ChannelNoise(said.sizes, errors[:, nearest, c].numpy(), *said[1:])
     return dict(sorted(report.items()))

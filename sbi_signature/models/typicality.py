@@ -77,7 +77,7 @@ class Typicality:
             choose_grid(series),
             np.ma.filled(centre, 0).astype(float),
             spread_of(series.values),
-            *[none] * 7,
+            *(none,) * 7,
         )
         check = replace(check, least_size=max(LEAST_SIZE, len(check.grid) ** -2))
         values = check._values(series)

@@ -9,6 +9,7 @@ the number of terms and of components.
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -149,18 +150,24 @@ def _largest_terms(earlier: np.ndarray, sds: list[float]) -> np.ndarray:
 
 def _terms(leading: np.ndarray, powers: np.ndarray) -> np.ndarray:
     tables = np.polynomial.hermite_e.hermevander(leading.T, powers.max())
-    return math.prod(table[:, own] for table, own in zip(tables, powers.T, strict=True))
+    return reduce(np.multiply, (one[:, own] for one, own in zip(tables, powers.T, strict=True)))
 
 
 def _regress(terms: np.ndarray, values: np.ndarray, size: float) -> np.ndarray:
     """The coefficients of as many of the first terms as pay."""
     limit = min(terms.shape[1], (size - values.shape[1]) / POINTS_PER_TERM)
     counts = [1, *(count for count in (*NUM_TERMS[1:], terms.shape[1]) if count <= limit)]
-    triangle, width = np.linalg.qr(np.c_[terms[:, : max(counts)], values], "r"), max(counts)
+    width = max(counts)
+    triangle = _triangle(np.c_[terms[:, :width], values])
 
     def criterion(count: int) -> float:
-        spreads = abs(np.linalg.qr(triangle[count:, width:], "r").diagonal())
+        spreads = abs(_triangle(triangle[count:, width:]).diagonal())
         return size * np.log(spreads + 1e-12).sum() + count * len(spreads) * math.log(size) / 2
 
     count = min(counts, key=criterion)
     return linalg.pseudo_inverse(triangle[:count, :count]) @ triangle[:count, width:]
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    """R of its QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, "r"))

@@ -9,6 +9,7 @@ can take many values at once.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ PEAK = math.exp(math.lgamma(8.5) - math.lgamma(8)) / math.sqrt(DEGREES * math.pi
 SERIES = tuple(float(math.comb(7 + k, k)) for k in range(7, -1, -1))
 ROUNDING = 1e-7  # Of float32.
 
-real = np.float32  # A plain number would make the compiled loops twice as wide.
+real: Any = np.float32  # A plain number would make the compiled loops twice as wide.
 
 
 def log_density(outputs: Outputs, values: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ recursion would be unstable, with the spectral radius ρ, each B_k is scaled by 
 ρ)^k.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -64,10 +66,8 @@ class _Filter(torch.autograd.Function):
         return errors
 
     @staticmethod
-    def backward(
-        context: torch.autograd.Function, slopes: Tensor
-    ) -> tuple[Tensor, Tensor, None]:
-        errors, matrices, is_scored = context.saved_tensors  # type: ignore[attr-defined]
+    def backward(context: Any, slopes: Tensor) -> tuple[Tensor, Tensor, None]:
+        errors, matrices, is_scored = context.saved_tensors
         adjoint = _run(slopes, matrices, is_scored * (errors.abs() < LARGEST), True)
         return adjoint, -adjoint @ as_inputs(errors).mT, None
 

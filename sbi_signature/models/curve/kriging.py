@@ -16,6 +16,7 @@ which keeps that precision.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -94,7 +95,8 @@ class _Evidence:
     def kernel(self, point: np.ndarray, log_far: np.ndarray) -> Kernel:
         (_, shape, linear, nugget, floor, power), rates, tilted = self.split(point)
         nuggets = np.exp((nugget + power * log_far).clip(max=30))
-        return Kernel(rates[:, None] * tilted, *np.exp([shape, linear, floor]), nuggets)
+        shape, linear, floor = np.exp([shape, linear, floor])
+        return Kernel(rates[:, None] * tilted, shape, linear, floor, nuggets)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         stop_if_abandoned()
@@ -191,7 +193,8 @@ class Kriging:
 
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores `(n, K)`, and their variance `(n,)` in units of Σ."""
-        return self._predict(z)[:2]
+        scores, variances, *_ = self._predict(z)
+        return scores, variances
 
     def _predict(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         u, kernel = self.place(z), self.kernel
@@ -232,14 +235,13 @@ class Kriging:
         covariance = Covariance(*map(_tensor, (self.centre, kernel.metric, *numbers)))
         arrays = self.points, self.weights, self.axes, self.offset, self.whitening.T
         squares = np.square(errors) / variances[:, None] * unit
-        emulator = Emulator(
-            covariance, *map(_tensor, arrays), unit, _tensor(squares[:num_near].mean(0))
-        )
+        rest: list[Any] = [*map(_tensor, arrays), unit, _tensor(squares[:num_near].mean(0))]
+        emulator = Emulator(covariance, *rest)
         means = (self.scores - errors) @ self.axes + self.offset
         return Fitted(emulator, _tensor(means), _tensor(variances / unit))
 
 
-def _tensor(values: np.ndarray | float) -> torch.Tensor:
+def _tensor(values: object) -> torch.Tensor:
     return torch.from_numpy(np.array(values, np.float64, order="C"))
 
 

@@ -53,7 +53,7 @@ def find_twins(comparison: Comparison) -> Twins | None:
     is_replicate = is_alone & is_alone[:, None] & (pairs < 2 * NUDGE * (2 * z.shape[1]) ** 0.5)
     nearest = ((pairs <= 2 * pairs.min()) | is_replicate).nonzero()[:20].tolist()
     invisible, negligible = INVISIBLE * float(misfits[0]), NEGLIGIBLE * comparison.num_values
-    judged = (_judged(z, targets, *pair, invisible, negligible) for pair in nearest)
+    judged = (_judged(z, targets, i, j, invisible, negligible) for i, j in nearest)
     found = list(filter(None, judged))
     if any(one.is_smooth for one in found):  # Elsewhere it may be steep, as beside a pole.
         found = [one for one in found if one.is_smooth or one.is_jump]

@@ -151,5 +151,5 @@ def caution(scores: Scores, weights: np.ndarray, groups: np.ndarray) -> float:
     sums = np.bincount(groups, along - along.mean())
     error = np.linalg.norm(sums) / len(along) / (weights @ hessian @ weights + 1e-12)
     # A few runs that all happen to fit would claim to have no error.
-    error = np.clip(error, LEAST_ERROR / max(np.count_nonzero(sums), 1), 1)
+    error = np.clip(error, LEAST_ERROR / max(int(np.count_nonzero(sums)), 1), 1)
     return float(np.exp(-error))

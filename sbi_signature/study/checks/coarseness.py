@@ -27,8 +27,8 @@ def refuse_coarse_runs(setting: Setting) -> None:
     is_near = is_among(
         np.array([one.theta for one in runs], float), comparison.theta[rows].numpy()
     )
-    sd = comparison.local.sd.view(-1, comparison.noise.num_channels)
-    sd = sd.where(sd.isfinite(), np.nan).nanmedian(0).values.numpy()
+    each = comparison.local.sd.view(-1, comparison.noise.num_channels)
+    sd = each.where(each.isfinite(), np.nan).nanmedian(0).values.numpy()
     least = errors[is_near].min(0)
     for c in np.flatnonzero(least > MAX_ERROR * sd):
         name = setting.match.observation.channels[c].name
