@@ -11,6 +11,7 @@ from sbi_signature.models.curve.twins import find_twins
 from sbi_signature.noise import Normal, Poisson
 from sbi_signature.parameters.priors import prepare_prior
 from sbi_signature.plugin.trainers.kernel import study_of
+from sbi_signature.runtime.progress import unwatched
 from sbi_signature.study.design.starting import read_start
 from sbi_signature.study.fits.deterministic import DeterministicFit
 
@@ -184,3 +185,22 @@ def test_a_steep_place_is_no_chance_event_unless_the_output_jumps(gap, is_smooth
     x[[1, 21]] *= np.exp([[5], [5 * (1 - gap)]])
     inference = SignatuRE(PRIOR, x_o=CLEAN, noise=0.01, seed=0).append_simulations(theta, x)
     assert find_twins(study_of(inference).setting().comparison).is_smooth == is_smooth
+
+
+@pytest.mark.parametrize("lowest, is_cut", [(5.0, True), (1.0, False)])
+def test_a_posterior_that_ends_with_its_runs_is_unfinished(lowest, is_cut):
+    """The data fix only dose × rate, on a thin ridge. The runs cover it from `lowest` up."""
+
+    def wave(theta):
+        return np.sin(theta.prod(1, keepdims=True) * TIME / 4)
+
+    rng = np.random.default_rng(0)
+    dose = np.geomspace(lowest, 9.99, 40)
+    theta = np.c_[dose, rng.normal(1.8, 2e-3, 40) / dose]
+    theta = np.r_[theta, rng.uniform([lowest, 0.1], [10, 2], (20, 2))]
+    x_o = wave(np.array([[1.8]]))[0]
+    inference = SignatuRE(PRIOR, x_o=x_o, noise=1e-3, seed=0)
+    fit = DeterministicFit(study_of(inference.append_simulations(theta, wave(theta))).setting())
+    fit.train(fit.problem(), unwatched)
+    assert ("ends where the runs do" in fit.unfinished()) == is_cut
+    assert (fit.samples[:, 0].min() > 1.5) == is_cut

@@ -8,7 +8,8 @@ does not matter. Each run is a draw of `neighbourhood.py`, with a caution κ fro
   emulator's optimum. So the runs span the region that the next step needs, as in a
   derivative-free trust-region method.
 - **Sampling,** after that. Among draws at T = 1.5, runs go to those that the emulator knows
-  least (active learning by maximum variance). That leads them to the ends of a ridge.
+  least (active learning by maximum variance). Draws end where the emulator's knowledge does,
+  so once it knows them, spare runs go to hotter ones. Those lead on along a ridge.
 - **Restarts** get the runs that those do not need. They descend from runs with no better one
   nearby, as in multi-level single linkage (Rinnooy Kan and Timmer, 1987), or are drawn from the
   prior. While no run fits, some descend on the first part of the data alone, as in incremental
@@ -37,6 +38,9 @@ CAUTION_DECADES = 3
 NUDGE = 1e-3  # Of a finite difference, in the prior's sd.
 PATIENCE = 3  # Rounds without a clear gain, after which a descent has stalled.
 CANDIDATES_PER_RUN = 4
+TELLING_ERROR = 0.3  # The emulator's squared error E, where it begins to shape a posterior.
+MIN_SHARE = 0.2  # Of a round, for the best optimum.
+HOT = 15.0  # The temperature of draws that look beyond the posterior.
 FRESH_SHARE = 0.3  # Of the restarts' runs, which are drawn from the prior.
 EARLY_SHARE = 0.4  # Of the restarts while no run fits, and of the times that those use.
 
@@ -102,13 +106,22 @@ def _improve(
     near, number = near.exact(), CANDIDATES_PER_RUN * max(count, size)
     targets = near.targets(np.full(number, WIDER), _cautions(number, rng), rng)
     draws = near.solve(near.good_starts(number, rng), targets)
-    error = np.quantile(near.predicted(draws)[1], 0.8) / near.overdispersion
-    share = np.clip(1.25 + np.log10(error) / 2, 0.2, 1)  # All, from an error of 0.3 up.
+    share = max(_need(near, draws, 0.8), MIN_SHARE)
     share *= 0.5 if has_stalled and not is_plausible else 1
     runs = _least_known(near, draws, int(share * count + rng.random()))
+    if is_plausible and len(runs) < count:
+        hot = near.solve(draws, targets._replace(temperature=np.full(number, HOT)))
+        spare = _need(near, hot, 0.95) * (count - len(runs)) * (1 - FRESH_SHARE)
+        runs = np.vstack([_least_known(near, hot, int(spare + rng.random())), runs])
     if gain > near.overdispersion and len(runs):
         runs[-1] = optimum
     return _Plan(runs, draws)
+
+
+def _need(near: Neighbourhood, draws: np.ndarray, level: float) -> float:
+    """A share of the runs: 1 if this quantile of E is telling, and 0 at a hundredth of that."""
+    error = np.quantile(near.predicted(draws)[1], level) / near.overdispersion
+    return float(np.clip(1 + np.log10(error / TELLING_ERROR) / 2, 0, 1))
 
 
 def _stencil(near: Neighbourhood, may_lead: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ NO_OWN_NOISE = (
 )
 MAX_ERROR, MAX_LATE_GAIN = 0.5, 5.0  # Nats, as a `Verdict` gives them.
 MAX_SHIFT, MAX_STRETCH = 0.5, 1.5
+# The emulator's squared error at the outer draws, and as a factor on the usual draw's.
+WALL_ERROR, STEEP_RISE = 0.05, 100.0
 SETTLED_SHARE = 0.3  # Of those limits, under which a loop may stop.
 MAX_ERROR_SHARE = 0.5  # Of a channel's variance, beyond which its band is mostly ignorance.
 
@@ -114,15 +116,25 @@ class DeterministicFit(Fit):
             return f"Other runs could move a median by {shift:.2g} standard deviations"
         if (stretch := stretches.max()) > MAX_STRETCH:
             return f"Other runs could change an interval's width {stretch:.2g}-fold"
+        if self._ends_with_the_runs:
+            return "The posterior ends where the runs do, and may go on along a ridge"
         return ""
+
+    @property
+    def _ends_with_the_runs(self) -> bool:
+        """Past the last run the emulator's error rises so steeply that it acts as a wall."""
+        near = self.near
+        errors = near.predicted(near.comparison.transform(self.samples.double()).numpy())[1]
+        usual, outer = np.quantile(errors / near.overdispersion, [0.5, 0.95])
+        return bool(outer > max(WALL_ERROR, STEEP_RISE * usual))
 
     def is_settled(self) -> bool:
         """A curve that does not fit may be a local optimum, however well it is known."""
         verdict, (shifts, stretches, _) = self._verdict, self.own_error()
         shares = shifts.max() / MAX_SHIFT, np.log(stretches.max()) / np.log(MAX_STRETCH)
         is_precise = max(verdict.error / MAX_ERROR, *shares) < SETTLED_SHARE
-        is_sound = not (verdict.misses or self.unfinished())
-        return is_precise and is_sound and self._is_unchallenged
+        is_sound = self._is_unchallenged and not verdict.misses
+        return is_precise and is_sound and not self.unfinished()
 
     @property
     def _is_unchallenged(self) -> bool:
@@ -200,6 +212,11 @@ class DeterministicFit(Fit):
         best = Neighbourhood.around(early, start).exact().optimum(0.1)
         curve = comparison.space.inverse(self.near.outputs(best)[0])
         return curve.view(-1, comparison.noise.num_channels).numpy()
+
+    @property
+    def _hints(self) -> Tensor:
+        assert self._verdict.draws is not None
+        return self._verdict.draws
 
     @property
     def _verdict(self) -> Verdict:

@@ -169,10 +169,16 @@ class Fit(ABC):
     @torch.no_grad()
     def samples(self) -> Tensor:
         """Rough draws from the posterior. Whoever has better ones sets them."""
-        theta, prior = torch.from_numpy(self.nearest.theta), self.setting.required_prior
+        prior, hints = self.setting.required_prior, self._hints
         with seeded(self.setting.problem.seed):
-            pool = rough_pool(self.log_posterior, prior, theta[-len(theta) // 3 :], NUM_ROUGH)
+            pool = rough_pool(self.log_posterior, prior, hints, NUM_ROUGH)
             return pool.theta[resample(pool.log_weights, NUM_ROUGH)]
+
+    @property
+    def _hints(self) -> Tensor:
+        """Theta around the posterior: those of the latest runs."""
+        theta = torch.from_numpy(self.nearest.theta)
+        return theta[-len(theta) // 3 :]
 
     @single_threaded()
     def complaint(self) -> str:
