@@ -77,8 +77,8 @@ def stochastic_problem(
 ) -> Problem:
     """Focused on the recent runs, and with the noise that the user named or `x_o` calls for.
 
-    While runs are still to come, an `x_o` unlike the others may only lie where none has been.
-    So a plan adds noise only if `x_o` is also harder to predict than every run.
+    An `x_o` unlike the runs may only lie at an extreme of the model, which noise would hide. So
+    in rounds that are chosen for it, it must also be harder to predict than nearly all of them.
     """
     problem = replace(problem, data=replace(problem.data, is_planning=is_planning))
     if observed.recent is not None:
@@ -94,7 +94,10 @@ def stochastic_problem(
         else problem.envelope.admit(observed.x_o, problem.format.label)
     )
     if observed.is_auto:
-        may_add = x_o is not None and (not is_planning or _is_noisier(x_o, problem.data.series))
+        is_in_rounds = is_planning or observed.is_targeted
+        may_add = x_o is not None and (
+            not is_in_rounds or _is_noisier(x_o, problem.data.series)
+        )
         complaint = _unexplained(problem, x_o) if x_o is not None and may_add else None
         noise = complaint and "infer"
         problem = problem.decided(inferred_because=complaint or "")

@@ -8,6 +8,8 @@ from helpers import STANDARD_NORMAL, draw, fit, noisy_level
 from scipy import special, stats
 
 from sbi_signature import calibrate, compare
+from sbi_signature.data.format import SeriesFormat
+from sbi_signature.models.preparing import _is_noisier
 from sbi_signature.study.checks.own_error import jackknife
 from sbi_signature.study.checks.residuals import traits
 
@@ -83,3 +85,13 @@ def test_sampling_says_when_more_trials_can_no_longer_help():
     inference, _ = fit(STANDARD_NORMAL, theta, noisy_level(theta))
     with pytest.warns(UserWarning, match="all 200 trials.*add simulations"):
         draw(inference, noisy_level(torch.zeros(200, 1)), 100)
+
+
+def test_an_extreme_series_gets_no_noise_unless_it_is_harder_to_predict():
+    runs = np.array([autoregression({"memory": 0.5}, seed, 200) for seed in range(40)])
+    wandering = autoregression({"memory": 0.99}, 50, 200)
+    noisy = runs[0] + np.random.default_rng(51).normal(size=200)
+    batches = [
+        SeriesFormat().to_batch(x[..., None]) for x in (runs, wandering[None], noisy[None])
+    ]
+    assert [_is_noisier(x_o, batches[0]) for x_o in batches[1:]] == [False, True]

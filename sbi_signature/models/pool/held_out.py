@@ -91,7 +91,7 @@ class HeldOut:
                 scores[rows] = slopes[places]
                 at_near[rows] = model.log_likelihood(near[rows], codes[places])
                 at_others[rows] = model.log_likelihood(others, codes[places])
-        shared = max(_shared_error(torch.stack(by_fold), z[few]), 1 / len(self.runs.z))
+        shared = _shared_error(torch.stack(by_fold), z[few]) + 1 / len(self.runs.z)
         return Candidate(fit, (at_near, at_others - at_near[:, :1]), scores, min(shared, 0.9))
 
 
