@@ -9,6 +9,7 @@ project = "sbi_signature"
 release = __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 include_patterns = ["index.rst", "*.md", "docs/*", "notebooks/*.ipynb"]
+exclude_patterns = [".venv", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
