@@ -1,10 +1,13 @@
 import signal
+from unittest import mock
 
 import matplotlib
 import numpy as np
 import pytest
 import torch
 from helpers import OU, fit, simulate
+
+from sbi_signature.models.autoregressive import fitting
 
 matplotlib.use("Agg")
 
@@ -13,6 +16,16 @@ matplotlib.use("Agg")
 def _seed():
     torch.manual_seed(0)
     np.random.seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _less_effort():
+    """In the two slowest steps. test_likelihoods.py still trains the network in full."""
+    with (
+        mock.patch.object(fitting, "FINAL", fitting.FINAL._replace(num_updates=120)),
+        mock.patch("benchmarks.helpers.measures.NUM_PRIOR_DRAWS", 3000),
+    ):
+        yield
 
 
 @pytest.fixture(scope="session")

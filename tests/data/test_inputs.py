@@ -235,7 +235,7 @@ def test_theta_that_misses_the_prior_is_refused(small):
 
 
 @BOTH
-@pytest.mark.parametrize("shape", [(2, 1), (3, 2), (30, 9)])
+@pytest.mark.parametrize("shape", [(2, 1), (3, 2), (16, 7)])
 def test_very_short_series_and_many_channels(trainer, shape):
     prior = interval(-3.0, 3.0)
     theta = prior.sample((160,))

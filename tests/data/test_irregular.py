@@ -28,16 +28,16 @@ def padded(series, extra):
 @BOTH
 def test_unequal_lengths_in_one_call_or_two(trainer):
     theta = BOX.sample((60,))
-    short, long = noisy_level(theta[:30], 216), noisy_level(theta[30:], 294)
+    short, long = noisy_level(theta[:30], 66), noisy_level(theta[30:], 94)
     inference, at_once = fit(BOX, theta, [*short, *long], trainer)
     twice = trainer(BOX, seed=0, show_progress_bars=False).append_simulations(theta[:30], short)
     in_two = twice.append_simulations(theta[30:], long).train()
-    x_o = noisy_level(torch.tensor([[0.5]]), 250)[0]
+    x_o = noisy_level(torch.tensor([[0.5]]), 80)[0]
     expected = log_ratio(at_once, theta, x_o)
     assert torch.equal(log_ratio(in_two, theta, x_o), expected)
     for extra in (1, 44, 200):
         assert torch.equal(log_ratio(at_once, theta, padded(x_o, extra)), expected)
-    assert draw(inference, padded(x_o, 44)).mean() == pytest.approx(0.5, abs=0.25)
+    assert draw(inference, padded(x_o, 44)).mean() == pytest.approx(x_o.mean(), abs=0.25)
 
 
 def test_a_step_spans_the_same_time_in_every_series():

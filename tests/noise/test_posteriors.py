@@ -136,7 +136,8 @@ def test_the_simulators_own_noise_adds_to_the_measurements():
 
     x_o = CLEAN + 8**0.5 * SHOCKS
     result = calibrate(noisy, PRIOR, x_o, 120, noise=Normal(2), batch_size=30, **QUIET)
-    assert_exact(result.samples, stats.norm.logpdf(x_o, ON_GRID, 8**0.5).sum(1), 0.5, 0.25)
+    # From one seed to the next, the mean has a standard error of a third of an sd.
+    assert_exact(result.samples, stats.norm.logpdf(x_o, ON_GRID, 8**0.5).sum(1), 1.0, 0.25)
 
 
 @pytest.mark.parametrize("own_sd", [0, 2])

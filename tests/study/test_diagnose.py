@@ -35,11 +35,11 @@ def test_measures_match_a_gaussian_in_closed_form():
 
 
 def test_the_report_predicts_fresh_simulations(report, ou_estimator):
-    gain, coverage = gain_and_coverage(ou_estimator, OU.prior, *simulate(OU, 500, seed=12))
+    gain, coverage = gain_and_coverage(ou_estimator, OU.prior, *simulate(OU, 200, seed=12))
     # The report's fits see two thirds of the runs, and it scores only 200.
-    assert report.information_gain == pytest.approx(gain, abs=0.1 + 3.5 * report.standard_error)
-    # The shares of 200 and of 500 pairs differ with a standard error of 0.025.
-    assert report.coverage(0.9) == pytest.approx(coverage, abs=0.085)
+    assert report.information_gain == pytest.approx(gain, abs=0.1 + 4 * report.standard_error)
+    # The shares of two sets of 200 pairs differ with a standard error of 0.03.
+    assert report.coverage(0.9) == pytest.approx(coverage, abs=0.1)
     assert list(report.learning_curve) == [34, 67, 133]
     assert report.learning_curve[34] < report.learning_curve[133] - 0.2
     assert report.x_o_is_typical

@@ -16,6 +16,9 @@ from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Un
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
 VALUES_PER_UPDATE, MIN_VALUES = 20, 1500
+MIN_FOR_SHAPE = (
+    150  # Values of a channel. Fewer show no skew or tails, so one Student-t serves.
+)
 
 
 class Effort(NamedTuple):
@@ -57,6 +60,8 @@ def fit_models(
     steps = steps._replace(inputs=torch.cat([steps.inputs, network(steps.inputs)], 1))
     uses = np.full((reader.num_channels, NUM_FEATURES), 0 if reader.is_vector else NUM_OUTPUTS)
     uses = np.c_[reader.uses()[0], uses]
+    is_scarce = steps.is_scored.sum((0, 2)).numpy() < MIN_FOR_SHAPE
+    uses[is_scarce] = uses[is_scarce].clip(max=1 + LOG_SCALE)
     if runs.is_planning:  # The density's shape then depends on z alone, or is fixed.
         shaped = slice(1 if num_updates else 0, None)
         uses[:, shaped] = uses[:, shaped].clip(max=1 + LOG_SCALE)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.kernels import K2Kernel, SignatureKernel
-from sbi_signature.models.interface import FitResult, RatioModel, TrainingSet, shuffled_rows
+from sbi_signature.models.interface import FitResult, TrainingSet, shuffled_rows
 from sbi_signature.models.kinds import KINDS
 from sbi_signature.models.likelihood import Kind
 from sbi_signature.models.pool.atoms import with_atoms
@@ -39,13 +39,7 @@ class DefaultRecipe:
 
     kernel: SignatureKernel | K2Kernel
     fit_describer: Callable[..., Any] = fit_describer
-    fit_locator: Callable[..., tuple[Locator, Location] | None] = fit_locator
-    refinements: tuple[Callable[[Draft], Draft], ...] = (
-        blend_forward_model,
-        correct_on_all_pairs,
-    )
     likelihoods: tuple[Kind, ...] = KINDS
-    with_atoms: Callable[..., RatioModel] = with_atoms
     summaries: Summaries | None = None
 
     @property
@@ -83,17 +77,14 @@ class DefaultRecipe:
         fit = pool(draft) if kinds else ratio_alone(draft, data.scores)
         if is_quick and sum(part.weight for part in fit.parts) < MIN_PLANNING_WEIGHT:
             fit = pool(self._ratio(data, self.locate(data, rng, unwatched), rng))
-        return replace(fit, model=self.with_atoms(fit.model, data, rng))
+        return replace(fit, model=with_atoms(fit.model, data, rng))
 
     def _ratio(
         self, data: TrainingSet, located: Located | None, rng: np.random.Generator
     ) -> Draft | None:
         if located is None:
             return None
-        draft = first_draft(data, *located, rng)
-        for refine in self.refinements:
-            draft = refine(draft)
-        return draft
+        return correct_on_all_pairs(blend_forward_model(first_draft(data, *located, rng)))
 
     def locate(
         self, data: TrainingSet, rng: np.random.Generator, progress: Progress
@@ -107,7 +98,7 @@ class DefaultRecipe:
             return None
         progress(0.2)
         z = data.scores.of_array(data.theta)
-        fitted = self.fit_locator(
+        fitted = fit_locator(
             replace(inputs, groups=data.groups), z, lambda done: progress(0.2 + 0.8 * done)
         )
         return None if fitted is None else (bank, *fitted)
