@@ -180,7 +180,7 @@ def test_a_run_that_fits_badly_is_not_explained_away():
 def test_a_steep_place_is_no_chance_event_unless_the_output_jumps(gap, is_smooth):
     """One replicate is smooth. The other is of a wild run, and has lost `gap` of its excess."""
     theta = np.random.default_rng(0).uniform([1, 0.1], [10, 2], (22, 2))
-    theta[20:] = theta[:2] + 5e-4
+    theta[20:] = theta[:2] + 1e-5
     x = decay({"dose": theta[:, :1], "rate": theta[:, 1:]})
     x[[1, 21]] *= np.exp([[5], [5 * (1 - gap)]])
     inference = SignatuRE(PRIOR, x_o=CLEAN, noise=0.01, seed=0).append_simulations(theta, x)

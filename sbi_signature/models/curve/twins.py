@@ -41,7 +41,8 @@ def find_twins(comparison: Comparison) -> Twins | None:
     """The noisiest of the nearest pairs of runs, if any are near enough."""
     misfits, rows = (part[:MAX_COMPARED] for part in comparison.misfits(False).sort())
     z, targets = comparison.z[rows], comparison.targets[rows]
-    distances = torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist")
+    # Near a bound, a step that is tiny in z may be an ordinary one in v, and to the simulator.
+    distances = torch.maximum(*map(_distances, (z, comparison.v[rows])))
     pairs = distances + torch.full_like(distances, torch.inf).tril()
     is_apart = distances > TWIN_DISTANCE * z.shape[1] ** 0.5
     # An outcome that many theta give exactly hides any noise.
@@ -53,17 +54,30 @@ def find_twins(comparison: Comparison) -> Twins | None:
     is_replicate = is_alone & is_alone[:, None] & (pairs < 2 * NUDGE * (2 * z.shape[1]) ** 0.5)
     nearest = ((pairs <= 2 * pairs.min()) | is_replicate).nonzero()[:20].tolist()
     invisible, negligible = INVISIBLE * float(misfits[0]), NEGLIGIBLE * comparison.num_values
-    judged = (_judged(z, targets, i, j, invisible, negligible) for i, j in nearest)
+    judged = (
+        _judged(z, targets, distances[i], i, j, invisible, negligible) for i, j in nearest
+    )
     found = list(filter(None, judged))
     if any(one.is_smooth for one in found):  # Elsewhere it may be steep, as beside a pole.
         found = [one for one in found if one.is_smooth or one.is_jump]
     return max(found, key=lambda one: (not one.is_smooth, one.gap), default=None)
 
 
+def _distances(points: Tensor) -> Tensor:
+    return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+
+
 def _judged(
-    z: Tensor, targets: Tensor, first: int, second: int, invisible: float, negligible: float
+    z: Tensor,
+    targets: Tensor,
+    apart: Tensor,
+    first: int,
+    second: int,
+    invisible: float,
+    negligible: float,
 ) -> Twins | None:
-    gaps, apart = (targets - targets[first]).square().sum(1), (z - z[first]).norm(dim=1)
+    """`apart` are the runs' distances from the first."""
+    gaps = (targets - targets[first]).square().sum(1)
     others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
     if not (gaps[others] > 0).any():
         return None
