@@ -81,11 +81,9 @@ def _judged(
     others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
     if not (gaps[others] > 0).any():
         return None
-    gap, expected = (
-        float(gaps[second]),
-        (gaps / apart.square())[others].max() * apart[second] ** 2,
-    )
-    is_smooth = bool(gap <= max(STEEPER * expected, invisible))
+    gap = float(gaps[second])
+    expected = float((gaps / apart.square())[others].max() * apart[second] ** 2)
+    is_smooth = gap <= max(STEEPER * expected, invisible)
     may_be_smooth = bool(gap < ALIKE**2 * gaps[others].min())
     if is_smooth and gap > negligible:
         is_smooth = not _is_like_the_scatter(z, targets, first, second)
