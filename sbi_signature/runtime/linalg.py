@@ -83,10 +83,13 @@ def inverse(matrix: Matrix) -> Matrix:
         return pseudo_inverse(matrix)
 
 
-def pseudo_inverse(matrix: Matrix) -> Matrix:
+def pseudo_inverse(matrix: Matrix, least: float | None = None) -> Matrix:
+    """Singular values under `least` times the largest count as 0."""
     library = _library(matrix)
     left, values, right = svd(matrix)
-    cutoff = max(matrix.shape[-2:]) * library.finfo(matrix.dtype).eps * values[..., :1]
+    cutoff = (least or max(matrix.shape[-2:]) * library.finfo(matrix.dtype).eps) * values[
+        ..., :1
+    ]
     return right.mT / library.where(values > cutoff, values, np.inf)[..., None, :] @ left.mT
 
 

@@ -243,7 +243,7 @@ def test_a_whole_number_may_settle_on_one_value():
     x_o = simulator(
         {"count": 3, "slope": 0.4}, 0
     )  # A fit rightly doubts a series with no noise.
-    samples = run(simulator, 96, x_o, prior, batch_size=24, noise=None).samples
+    samples = run(simulator, 96, x_o, prior, batch_size=12, noise=None).samples
     assert (samples[:, 0] == 3).all()
     assert samples[:, 1].std() == pytest.approx(0.1 / np.linalg.norm(STEPS), rel=0.35)
 

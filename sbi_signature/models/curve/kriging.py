@@ -69,7 +69,7 @@ def _steepness(z: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """`(P,)` the slopes at the first run, over the outputs' range. High for a narrow peak."""
     steps, changes = z[1:] - z[0], scores[1:] - scores[0]
     weights = 1 / (np.square(steps).sum(1, keepdims=True) + 1e-8)
-    slopes = np.linalg.lstsq(weights * steps, weights * changes, rcond=1e-4)[0]
+    slopes = linalg.pseudo_inverse(weights * steps, 1e-4) @ (weights * changes)
     return np.linalg.norm(slopes, axis=1) / (np.linalg.norm(changes, axis=1).max() + 1e-300)
 
 

@@ -19,6 +19,7 @@ NUM_NORMALISERS = 2000  # Draws of z. Sharper posteriors get draws of their own.
 # A sharp part tells a run from all distant z, however overconfident it is. Neighbours
 # at these shares of the design's spread put its width to the test.
 NEARNESS, NUM_NEIGHBOURS = (0.15, 0.03), 8
+MIN_SPREAD = 0.5
 
 
 class Candidate(NamedTuple):
@@ -43,12 +44,14 @@ class HeldOut:
     Attributes:
         pool: `(M, P)` z from the design.
         near: `(n, sets × size, P)`: for each nearness, a run's z and then its neighbours.
+        is_partial: Whether a final fit will also be asked about z far from every run.
     """
 
     runs: Runs
     pool: Tensor
     contrasts: Contrasts
     near: Tensor
+    is_partial: bool
 
     @classmethod
     def of(cls, data: TrainingSet, rng: np.random.Generator) -> "HeldOut":
@@ -72,7 +75,9 @@ class HeldOut:
             rest = data.far[shuffled_rows(data.far, rng)[:MAX_RUNS]]
             far = Runs(data.scores.of_array(rest.theta), rest.series, rest.clean, rest.groups)
             runs = replace(runs, far=far)
-        return cls(runs, pool, contrasts, near.flatten(1, 2))
+        # Standardised by the prior, z has unit spread. A focus standardises it by its own runs.
+        is_partial = not data.is_planning and z.std(0).min() < MIN_SPREAD
+        return cls(runs, pool, contrasts, near.flatten(1, 2), is_partial)
 
     def candidate(self, kind: Kind) -> Candidate | Unsuited:
         """Fit a likelihood, and score each run by the fit that left its fold out."""

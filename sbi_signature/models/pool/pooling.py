@@ -67,7 +67,10 @@ def pooled(
     table = Scores.of(logits, held.contrasts, len(NEARNESS))
     table = table.scaled(torch.where(torch.from_numpy(is_likelihood), trust[:, None], 1))
     num_groups = len(set(groups.tolist()))
-    weights, loss = pruned(table, weights, num_groups, held.pool.shape[1])
+    if held.is_partial:  # A part that adds little here may rule out the rest of the prior.
+        weights, loss = table.minimise(weights)
+    else:
+        weights, loss = pruned(table, weights, num_groups, held.pool.shape[1])
     if draft is None:
         weights[0] = 0
         weights *= loss < table.loss(0 * weights) - 2 * BENEFIT_OF_DOUBT / num_groups

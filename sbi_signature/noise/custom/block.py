@@ -130,7 +130,7 @@ class CustomBlock:
         observed = self._likelihood(data.x).peaks(mean).mode
         near = torch.cdist(observed, simulated).topk(NUM_NEIGHBOURS, largest=False).indices
         gaps = simulated[near] - observed[:, None]
-        slopes = torch.linalg.pinv(gaps - gaps.mean(1, keepdim=True)) @ u[near]
+        slopes = linalg.pseudo_inverse(gaps - gaps.mean(1, keepdim=True)) @ u[near]
         picks = rng.integers(NUM_NEIGHBOURS, size=len(mean))
         return _choice((u[near] - gaps @ slopes)[np.arange(len(mean)), picks])
 

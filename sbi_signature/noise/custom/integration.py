@@ -18,6 +18,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from sbi_signature.runtime import linalg
 from sbi_signature.runtime.saving import saved
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]
@@ -75,9 +76,7 @@ def _newton(values: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     curvature = torch.diag_embed(bends[:, :size])
     i, j = torch.triu_indices(size, size, 1)
     curvature[:, j, i] = (bends[:, size:] - bends[:, i] - bends[:, j]) / 2
-    precisions, axes = (
-        (bends, torch.ones_like(root)) if size == 1 else torch.linalg.eigh(curvature)
-    )
+    precisions, axes = (bends, torch.ones_like(root)) if size == 1 else linalg.eigh(curvature)
     directions = root @ axes
     widest = directions.square().sum(1) / MAX_MOVE**2
     precisions = precisions.abs().maximum(widest)
