@@ -20,11 +20,20 @@ def _seed():
 
 @pytest.fixture(autouse=True, scope="session")
 def _less_effort():
-    """In the two slowest steps. test_likelihoods.py still trains the network in full."""
+    """In the slowest steps. test_likelihoods.py still trains the network in full."""
     with (
         mock.patch.object(fitting, "FINAL", fitting.FINAL._replace(num_updates=120)),
         mock.patch("benchmarks.helpers.measures.NUM_PRIOR_DRAWS", 3000),
+        mock.patch("sbi_signature.models.problem.NUM_SCORED", 4),
     ):
+        yield
+
+
+@pytest.fixture(scope="module")
+def rough_fits():
+    """For a file that tests what goes into a fit, and needs only its simplest answers."""
+    effort = fitting.Effort(num_values=60_000, num_updates=5, num_steps=0, num_calls=4)
+    with mock.patch.multiple(fitting, FINAL=effort, PLANNING=effort):
         yield
 
 

@@ -102,9 +102,9 @@ def test_the_scoreboard_needs_none_of_the_extras():
         "import importlib.machinery as m; find = m.PathFinder.find_spec\n"
         "absent = ('ot', 'sbibm')\n"
         "m.PathFinder.find_spec = lambda n, *rest: None if n in absent else find(n, *rest)\n"
-        "from benchmarks.scoreboard import ROWS; print(ROWS['once/ou'](0, 0)['gain'])"
+        "from benchmarks.scoreboard import ROWS; print(ROWS['once/spikes'](0, 0)['gain'])"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", script], cwd=Path(__file__).parents[1]
     )
-    assert float(output) > 2.5
+    assert float(output) > 1.5

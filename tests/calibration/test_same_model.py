@@ -10,7 +10,7 @@ from simulators import DESIGN, PRIOR, QUIET, STEPS, X_O
 
 from sbi_signature import calibrate
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only")
+pytestmark = [pytest.mark.filterwarnings("ignore:Only"), pytest.mark.usefixtures("rough_fits")]
 NOISY = "mean + rng.normal(0, 0.1, 10)"
 
 

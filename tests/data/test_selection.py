@@ -18,7 +18,7 @@ from sbi_signature.plugin.trainers.kernel import study_of
 DAYS = pd.date_range("2024-03-20", periods=20, name="date")
 STEPS = np.arange(20.0)
 WIDE = pd.DataFrame({"a": STEPS, "b": 100 + STEPS})
-pytestmark = pytest.mark.filterwarnings("ignore:Only")
+pytestmark = [pytest.mark.filterwarnings("ignore:Only"), pytest.mark.usefixtures("rough_fits")]
 
 
 def check(x_o, run, expected, **options):

@@ -17,6 +17,8 @@ from sbi_signature import SignatuRE
 from sbi_signature.data.format import SeriesFormat
 from sbi_signature.plugin.trainers.kernel import study_of
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
+
 PRIOR = {"level": stats.uniform(-1, 2), "spread": stats.uniform(0.2, 1)}
 NAMES, COUNT, STEPS = ["a", "b"], 24, 8
 DAYS = pd.date_range("2024-03-27", periods=STEPS)

@@ -29,8 +29,9 @@ def test_the_warnings_are_those_of_the_record(ou_data):
     )
 
 
-def test_the_training_loss_is_measured():
+def test_the_training_loss_is_measured(monkeypatch):
     """Twelve steps of unit noise tell log(13) / 2 nats about a standard normal level."""
+    monkeypatch.setattr("sbi_signature.models.problem.NUM_SCORED", 32)
     theta = STANDARD_NORMAL.sample((150,))
     summary = fit(STANDARD_NORMAL, theta, noisy_level(theta))[0].summary
     assert summary["training_loss"][0] == pytest.approx(-np.log(13) / 2, abs=0.4)

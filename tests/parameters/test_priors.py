@@ -10,6 +10,8 @@ from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, prepare_prior
 from sbi_signature.tasks import get_task
 
+pytestmark = pytest.mark.usefixtures("rough_fits")
+
 PRIORS = {
     "list": [D.Uniform(torch.zeros(1), torch.ones(1)), D.Normal(0.0, 1.0)],
     "scipy list": [stats.uniform(0, 2), stats.gamma(2)],

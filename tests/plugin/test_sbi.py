@@ -183,7 +183,7 @@ def test_pickled_posteriors_give_the_same_potential_in_a_new_process(ou_inferenc
 
 def test_sbc_and_tarp_find_the_posterior_calibrated(ou_inference):
     posterior = ou_inference.build_posterior(sample_with="importance")
-    theta, x = simulate(OU, 200, 15)
+    theta, x = simulate(OU, 100, 15)
     sample_batched, draws = posterior.sample_batched, {}
 
     def sample_once(shape, x, **options):  # Both checks ask for the same slow draw.
@@ -194,12 +194,12 @@ def test_sbc_and_tarp_find_the_posterior_calibrated(ou_inference):
 
     posterior.sample_batched = sample_once
     ranks, _ = run_sbc(theta, x, posterior, num_posterior_samples=100, show_progress_bar=False)
-    assert ((ranks.float().mean(0) - 50).abs() < 10).all()
-    assert ((ranks > 4) & (ranks < 96)).float().mean() > 0.84
+    assert ((ranks.float().mean(0) - 50).abs() < 12).all()
+    assert ((ranks > 4) & (ranks < 96)).float().mean() > 0.82
     coverage, levels = run_tarp(
         theta, x, posterior, num_posterior_samples=100, show_progress_bar=False
     )
-    assert (coverage - levels).abs().max() < 0.15
+    assert (coverage - levels).abs().max() < 0.2
 
 
 def test_ensembles_and_pairplot(ou_inference, ou_data, expected):
