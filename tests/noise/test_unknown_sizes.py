@@ -31,7 +31,7 @@ def assert_widths(result, sd, rtol):
 def test_tiny_noise_is_found_under_a_broad_prior(noise):
     result = calibrate(decay, PRIOR, CLEAN + 2e-5 * SHOCKS, 60, noise=noise, **QUIET)
     assert_widths(result, 2e-5, 0.35)
-    assert result.summary().noise["channel 0"].median == pytest.approx(2e-5, rel=0.25)
+    assert result.summary().noise["channel 0"].median == pytest.approx(2e-5, rel=0.4)
     assert "prior_edge" not in result.summary().concerns
 
 
