@@ -18,7 +18,7 @@ from sbi_signature import SignatuRE
 from sbi_signature.plugin.trainers.kernel import study_of
 from sbi_signature.runs import locks
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only")
+pytestmark = [pytest.mark.filterwarnings("ignore:Only"), pytest.mark.usefixtures("rough_fits")]
 
 
 def test_a_wider_prior_gets_its_new_part_explored(tmp_path):
