@@ -11,6 +11,7 @@ from scipy import stats
 from sbi_signature.data.format import SeriesFormat
 from sbi_signature.models.autoregressive import density, feedback
 from sbi_signature.models.autoregressive.fitting import PLANNING, fit_models
+from sbi_signature.models.autoregressive.seasons import Seasons
 from sbi_signature.models.autoregressive.selection import RIDGE, Equations, select
 from sbi_signature.models.autoregressive.signatures import TIME_STEP, recent_signatures
 from sbi_signature.models.likelihood import Runs
@@ -141,3 +142,26 @@ def test_a_channel_that_is_the_same_in_every_run_is_a_known_input():
     ours = log_likelihood(fitted(z[:100], x[:100]), z[100:], x[100:])
     loss = np.mean(stats.norm.logpdf(shocks[100:], 0, 0.3).sum(1) - ours) / 60
     assert -0.005 < loss < 0.1
+
+
+@pytest.mark.parametrize("period", [2, 7, 12, 52])
+def test_a_cycle_that_differs_from_run_to_run_is_found(period):
+    rng = np.random.default_rng(period)
+    errors = rng.normal(size=(50, 260, 2))
+    errors[..., 1] += rng.normal(0, 0.7, (50, period))[:, np.arange(260) % period]
+    assert Seasons.of(errors).period == period
+
+
+@pytest.mark.parametrize("memory", [-0.5, 0, 0.8])
+def test_a_memory_of_the_past_is_no_cycle(memory):
+    shocks = np.random.default_rng(0).normal(size=(100, 120, 3))
+    assert Seasons.of(scipy.signal.lfilter([1], [1, -memory], shocks, 1)) is None
+
+
+def test_each_day_of_the_week_gets_its_own_level():
+    rng, days = np.random.default_rng(0), np.arange(70) % 7
+    z = rng.normal(size=(200, 7))
+    x = rng.normal(z[:, days])
+    exact = stats.norm.logpdf(x, z[:, days]).sum(1)
+    found = log_likelihood(fitted(z[:150], x[:150, :, None]), z[150:], x[150:, :, None])
+    assert (exact[150:] - found).mean() < 3

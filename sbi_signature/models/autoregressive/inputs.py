@@ -1,11 +1,11 @@
 """What the model of a value sees of the series before it.
 
 The inputs are the last values of every channel, averages of their level and of the size of
-their errors that fade at several rates, signatures of the recent past, functions of time, the
-runs' mean curve, and this step's values of the channels that come earlier. A value that is the
-same in every run is a known input: it is not scored, and every channel sees it. A few values
-with no order in time are read as one step of as many channels, so that each gets its own
-regression.
+their errors that fade at several rates, signatures of the recent past, functions of time and
+of the season, the runs' mean curve, and this step's values of the channels that come earlier. A
+value that is the same in every run is a known input: it is not scored, and every channel sees
+it. A few values with no order in time are read as one step of as many channels, so that each
+gets its own regression.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from torch import Tensor
 
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.grid import choose_grid, on_grid
+from sbi_signature.models.autoregressive.seasons import Seasons
 from sbi_signature.models.autoregressive.signatures import recent_signatures
 from sbi_signature.models.autoregressive.values import (
     ValueScale,
@@ -91,6 +92,7 @@ class InputReader:
     num_knots: tuple[int, ...] = NUM_KNOTS
     max_values: int = MAX_VALUES
     block: int = BLOCK
+    seasons: Seasons | None = None
 
     @classmethod
     def of(cls, series: SeriesBatch) -> "InputReader | None":
@@ -112,20 +114,17 @@ class InputReader:
             np.where(is_absent, 0, few.values), min(max(8 // channels, 2), 4, steps // 5)
         )
         grid = choose_grid(few)
-        mean = on_grid(scale(few.values), few.times, grid).values.mean(0)
+        y = on_grid(scale(few.values), few.times, grid).values
+        seasons, mean = Seasons.of(y - lagged(y, scale.num_lags) @ scale.line), y.mean(0)
         smooth = gaussian_filter1d(mean, 2, 0, mode="nearest")
         changes = mean - smooth, smooth - delayed(smooth[None], 1)[0]
         changes[1][0] = changes[1][min(1, len(grid) - 1)]
         curves = np.hstack([mean, *(one / (one.std(0) + 1e-9) for one in changes)])
-        return cls(varies, is_vector, scale, grid, curves)
+        return cls(varies, is_vector, scale, grid, curves, seasons=seasons)
 
     @property
     def num_channels(self) -> int:
         return len(self.scale.unit)
-
-    @property
-    def num_lags(self) -> int:
-        return (len(self.scale.line) - 1) // self.num_channels
 
     @property
     def steps(self) -> np.ndarray:
@@ -190,7 +189,7 @@ class InputReader:
         self, values: np.ndarray, times: np.ndarray, steps: np.ndarray, skipped: int
     ) -> list[Group]:
         y = carried_forward(self.scale(values))
-        lags = lagged(y, self.num_lags)
+        lags = lagged(y, self.scale.num_lags)
         groups = [Group(lags[:, steps, :1], 5), Group(lags[:, steps, 1:], 1)]
         if self.is_vector:
             return [*groups, Group(y, 5)]
@@ -214,6 +213,9 @@ class InputReader:
             Group(2 * np.dstack(tents[2:]), 1),
             Group(curves, 2, is_own=True),
         ]
+        if self.seasons is not None:
+            places = np.interp(stamps, self.grid, np.arange(len(self.grid)))
+            groups.append(Group(2 * self.seasons(places), 2))
         shape = len(times), len(steps)
         return [
             one._replace(values=np.broadcast_to(one.values, (*shape, one.values.shape[2])))

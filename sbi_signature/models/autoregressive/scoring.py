@@ -30,8 +30,18 @@ CONSTANT = Selected(torch.zeros(1).long(), torch.zeros(1), torch.ones(1, 1))
 
 Blocks = dict[int, Selected]
 """By row of the regression, which is one output of one channel."""
-Curvatures = dict[int, tuple[Tensor, Tensor]]
-"""By row, each run's Gram matrix and moments."""
+
+
+class Curvatures(NamedTuple):
+    """What each row's normal equations are formed from.
+
+    Attributes:
+        inputs: `(N, U, S)`, with the feedback's last.
+        tables: By row, the last four arguments of `_normal_equations`.
+    """
+
+    inputs: np.ndarray
+    tables: dict[int, tuple[np.ndarray, ...]]
 
 
 class Solution(NamedTuple):
@@ -66,6 +76,8 @@ class Scoring:
             for output in range(NUM_OUTPUTS)
             for c in np.flatnonzero(is_modelled & (uses[:, 0] > output)).tolist()
         }
+        # One row's Gram matrices at a time: those of 20 channels together would take gigabytes.
+        self.space = np.empty(len(terms) * max(map(len, self.allowed.values())) ** 2)
 
     def first_curvatures(self, outputs: Tensor) -> Curvatures:
         """At the outputs `(5, N, d, S)` of another model."""
@@ -115,31 +127,29 @@ class Scoring:
         ).sqrt()
         inputs = torch.cat([self.steps.inputs, feedback.as_inputs(errors.detach()[:, 0])], 1)
         matrices, found = at.matrices[:, 0], {}
-        for row, allowed in self.allowed.items():
-            stop_if_abandoned()
+        for row in self.allowed:
             output, c = divmod(row, channels)
             memory = matrices[:, c, channels + c :: channels] * (output == LOCATION)
             tables = final[output, :, c], scores[output, :, c], roots[output, :, c], memory
-            arrays = (np.ascontiguousarray(one.numpy()) for one in (inputs, allowed, *tables))
-            grams, moments = _normal_equations(*arrays)
-            found[row] = torch.from_numpy(grams), torch.from_numpy(moments)
-        return found
+            found[row] = tuple(np.ascontiguousarray(one.numpy()) for one in tables)
+        return Curvatures(np.ascontiguousarray(inputs.numpy()), found)
 
     def _selected(
         self, curvatures: Curvatures, weights: Tensor, start: Blocks, is_first: bool = False
     ) -> Blocks:
-        rows = weights.nonzero()[:, 0]
-        roots = weights[rows, None].double().sqrt()
-        terms = self.terms[rows] * roots
-        return {
-            row: select(
-                Equations(terms, grams[rows], moments[rows] * roots),
-                self.orders,
-                start[row].chosen,
-                is_first,
+        runs = weights.nonzero()[:, 0]
+        roots = weights[runs, None].double().sqrt()
+        terms, blocks = self.terms[runs] * roots, {}
+        for row, allowed in self.allowed.items():
+            stop_if_abandoned()
+            size = len(allowed)
+            grams = self.space[: len(runs) * size**2].reshape(-1, size, size)
+            moments = _normal_equations(
+                grams, runs.numpy(), curvatures.inputs, allowed.numpy(), *curvatures.tables[row]
             )
-            for row, (grams, moments) in curvatures.items()
-        }
+            equations = Equations(terms, torch.from_numpy(grams), torch.tensor(moments) * roots)
+            blocks[row] = select(equations, self.orders, start[row].chosen, is_first)
+        return blocks
 
     def _regression(self, blocks: Blocks) -> SparseRegression:
         rows, terms, inputs = [], [], []
@@ -217,33 +227,34 @@ def _minimise(
 
 @compiled
 def _normal_equations(
+    grams: np.ndarray,
+    runs: np.ndarray,
     inputs: np.ndarray,
     allowed: np.ndarray,
     outputs: np.ndarray,
     scores: np.ndarray,
     roots: np.ndarray,
     memory: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of each run. An input reaches the output through the channel's own feedback, `memory`."""
-    count, size, length = len(inputs), len(allowed), inputs.shape[2]
-    grams, moments = np.empty((count, size, size)), np.zeros((count, size))
-    design = np.empty((size + 1, length))
-    for i in range(count):
-        slopes = scores[i].astype(np.float64)
+) -> np.ndarray:
+    """Fill `grams` for some runs, and return their moments.
+
+    An input reaches the output through the channel's own feedback, `memory`.
+    """
+    size, length = len(allowed), inputs.shape[2]
+    moments, design = np.empty((len(runs), size)), np.empty((size + 1, length))
+    for place, i in enumerate(runs):
+        slopes, has_memory = scores[i].astype(np.float64), memory[i].any()
         for k in range(size + 1):
             row, source = design[k], inputs[i, allowed[k]] if k < size else outputs[i]
             for t in range(length):
                 row[t] = source[t]
-            if k < size:
-                moments[i, k] = row @ slopes
-            for t in range(2, length if memory[i].any() else 0):
+        np.dot(design[:size], slopes, moments[place])
+        for row in design:
+            for t in range(2, length if has_memory else 0):
                 fed = memory[i, 0] * row[t - 1] + memory[i, 1] * row[t - 2]
                 row[t] -= min(max(fed, -1e3), 1e3) * (roots[i, t - 1] > 0)
             for t in range(length):
                 row[t] *= roots[i, t]
-        gram = design @ design.T
-        for k in range(size):
-            moments[i, k] += gram[k, size]
-            for other in range(size):
-                grams[i, k, other] = gram[k, other]
-    return grams, moments
+        np.dot(design[:size], design[:size].T, grams[place])
+        moments[place] += design[:size] @ design[size]
+    return moments

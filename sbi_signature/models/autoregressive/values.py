@@ -70,6 +70,10 @@ class ValueScale:
         return np.where(self.grain > 0, rounded, values).clip(*self.bounds[:2])
 
     @property
+    def num_lags(self) -> int:
+        return (len(self.line) - 1) // len(self.unit)
+
+    @property
     def has_intervals(self) -> bool:
         return bool((self.grain > 0).any() or np.isfinite(self.bounds[:2]).any())
 
