@@ -201,8 +201,8 @@ class Study(PicklesByName):
         if self.x_o is None or not self._is_explored():
             return Guide()
         if self._guide[0] != self.store.num_runs:
-            fit, replicate = choose_fit(self.setting(), is_planning=True)
-            self._guide = self.store.num_runs, Guide(fit if fit.can_plan else None, replicate)
+            fit, replicates = choose_fit(self.setting(), is_planning=True)
+            self._guide = self.store.num_runs, Guide(fit if fit.can_plan else None, replicates)
         return self._guide[1]
 
     @single_threaded()

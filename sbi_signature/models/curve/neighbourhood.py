@@ -23,7 +23,7 @@ from torch import Tensor
 from sbi_signature.models.curve.comparison import Comparison
 from sbi_signature.models.curve.emulator import Fitted
 from sbi_signature.models.curve.kriging import Kriging
-from sbi_signature.models.curve.twins import NEGLIGIBLE
+from sbi_signature.models.curve.replicates import NEGLIGIBLE
 from sbi_signature.samplers.least_squares import minimise_squares
 
 MAX_RUNS = 500  # Or 20 for each parameter. The cost of a fit is their cube.

@@ -116,7 +116,8 @@ def _shared_error(scores: Tensor, z: Tensor) -> float:
     mean = scores.mean(0)
     information = mean.T @ mean / len(mean)
     floor = 1e-3 * information.diagonal().mean() + 1e-30
-    whitening = linalg.inverse(linalg.cholesky(information + floor * torch.eye(len(mean.T)))).T
+    information.diagonal().add_(floor)
+    whitening = linalg.inverse(linalg.cholesky(information)).T
     errors = ((scores - mean) @ whitening).clamp(-1, 1)
     neighbours = torch.cdist(z, z).argsort(1)[:, 1 : 1 + 2 * NUM_NEIGHBOURS]
     covariance = (errors * errors[:, neighbours].mean(2)).mean()

@@ -28,11 +28,11 @@ class Guide(NamedTuple):
     """What chooses the runs for an observation. Without a `fit`, they fill the prior's space.
 
     Attributes:
-        replicate: A theta next to a run's, whose output will show the simulator's randomness.
+        replicates: Theta next to those of runs, which will show the simulator's randomness.
     """
 
     fit: Fit | None = None
-    replicate: Tensor | None = None
+    replicates: Sequence[Tensor] = ()
 
 
 def plan_round(
@@ -66,10 +66,10 @@ def plan_round(
         else:
             theta, belief = guide.fit.next_runs(count, np.random.default_rng([seed, first]))
             round_ = later
-        if guide.replicate is not None:
-            replicate = snap(prior, guide.replicate.float()).numpy()
-            if is_inside(prior, replicate)[0] and _is_untried(replicate, store):
-                theta = torch.cat([theta[:-1], torch.from_numpy(replicate)[None]])
+        wanted = (snap(prior, one.float()).numpy() for one in guide.replicates)
+        new = [one for one in wanted if is_inside(prior, one)[0] and _is_untried(one, store)]
+        if new := new[: (count + 1) // 2]:
+            theta = torch.cat([theta[: -len(new)], torch.from_numpy(np.array(new))])
     guesses = [row for row in start if _is_untried(row, store)]
     rows = [*guesses, *snap(prior, theta).numpy()][:count]
     base, known = int(np.random.SeedSequence(seed).generate_state(1)[0]), store.num_runs

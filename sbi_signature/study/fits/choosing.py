@@ -1,15 +1,18 @@
 """Is the simulator deterministic? This is the one place that decides, and so picks the fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from sbi_signature.models.curve.twins import (
+from sbi_signature.models.curve.comparison import Comparison
+from sbi_signature.models.curve.replicates import (
     NEGLIGIBLE,
-    Twins,
-    find_twins,
-    twin_of_outlier,
-    wanted_twin,
+    Pair,
+    closer_replicate,
+    first_replicate,
+    nearest_pair,
+    replicates_of_outliers,
 )
 from sbi_signature.models.model import Model
 from sbi_signature.models.problem import all_identical
@@ -23,10 +26,10 @@ MAX_VALUES = 20_000_000  # Of all runs together, which an emulator holds several
 
 
 class Choice(NamedTuple):
-    """`replicate` is a theta next to a run's, if only its output can settle the choice."""
+    """`replicates` are theta next to those of runs, whose outputs will settle the choice."""
 
     fit: Fit
-    replicate: Tensor | None = None
+    replicates: Sequence[Tensor] = ()
 
 
 def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
@@ -39,19 +42,26 @@ def choose_fit(setting: Setting, is_planning: bool = False) -> Choice:
     """
     if not _emulator_may_serve(setting):
         return Choice(StochasticFit(setting))
-    fit, pair = DeterministicFit(setting), find_twins(setting.comparison)
+    fit, pair = DeterministicFit(setting), nearest_pair(setting.comparison)
     if pair is None:
         is_deterministic = not setting.observed.is_auto if is_planning else _is_predicted(fit)
     else:
         is_small = _is_negligible(pair, setting)
         is_deterministic = pair.is_smooth or (is_small and (is_planning or _is_predicted(fit)))
-        is_deterministic |= pair.may_be_smooth and (is_planning or fit.near.is_accurate)
+        may_try = is_planning and not pair.is_jump
+        is_deterministic |= pair.may_be_smooth and (may_try or fit.near.is_accurate)
     if is_deterministic and (pair is not None or not is_planning):
         refuse_coarse_runs(setting)
-    replicate = wanted_twin(setting.comparison) if is_planning and pair is None else None
-    if is_planning and is_deterministic and pair is not None:
-        replicate = twin_of_outlier(setting.comparison)
-    return Choice(fit if is_deterministic else StochasticFit(setting), replicate)
+    replicates = _replicates(setting.comparison, pair, is_deterministic) if is_planning else []
+    return Choice(fit if is_deterministic else StochasticFit(setting), replicates)
+
+
+def _replicates(comparison: Comparison, pair: Pair | None, is_smooth: bool) -> list[Tensor]:
+    if pair is None:
+        return first_replicate(comparison)
+    if pair.is_worth_closer:
+        return closer_replicate(comparison, pair)
+    return replicates_of_outliers(comparison) if is_smooth else []
 
 
 def fit_of(setting: Setting, model: Model) -> Fit:
@@ -70,7 +80,7 @@ def _emulator_may_serve(setting: Setting) -> bool:
     )
 
 
-def _is_negligible(pair: Twins, setting: Setting) -> bool:
+def _is_negligible(pair: Pair, setting: Setting) -> bool:
     comparison = setting.comparison
     return pair.gap < NEGLIGIBLE * comparison.num_values and comparison.noise.is_known
 

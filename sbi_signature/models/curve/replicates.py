@@ -12,39 +12,45 @@ from torch import Tensor
 from sbi_signature.models.curve.comparison import Comparison
 from sbi_signature.runtime import linalg
 
-TWIN_DISTANCE = 2e-3  # In the prior's sd, for each parameter.
+PAIR_DISTANCE = 2e-3  # In the prior's sd, for each parameter.
 NUDGE = 3e-4  # The same. Six digits of theta can still tell the two apart.
+CLOSER = 100.0  # A second replicate is so much nearer, where the first leaves doubt.
 STEEPER = 300.0  # Squared: a slope may be so much steeper than the chords to other runs.
 INVISIBLE = 1e-5  # Of the squared misfit. A gap under it is rounding, or a solver's tolerance.
 NEGLIGIBLE = 0.05  # Of the noise's variance: own noise that an emulator's error can stand for.
 ALIKE = 0.1  # Two sums of squared noise seldom differ by more.
 MAX_COMPARED = 2000
 MAX_PAIRS = 6  # They miss an event with even odds three times in a hundred.
+PAIRS_PER_ROUND = 3
 OUTLYING = 30.0  # As a factor on the squared gaps between the best runs.
 
 
-class Twins(NamedTuple):
-    """The squared residuals between them, and whether a smooth output would explain those.
+class Pair(NamedTuple):
+    """The squared residuals between two runs, and whether a smooth output would explain those.
 
     Attributes:
         may_be_smooth: Whether a steep output could, as across a ridge or a narrow peak.
-        is_jump: Whether they are exact replicates, or differ as much as runs far apart do.
+        is_jump: Whether they are exact replicates, or differ as much as their neighbours do.
+        is_worth_closer: Whether a closer replicate would tell a steep slope from chance.
+        row: Of the first run.
     """
 
     gap: float
     is_smooth: bool
     may_be_smooth: bool
     is_jump: bool
+    is_worth_closer: bool
+    row: int
 
 
-def find_twins(comparison: Comparison) -> Twins | None:
+def nearest_pair(comparison: Comparison) -> Pair | None:
     """The noisiest of the nearest pairs of runs, if any are near enough."""
     misfits, rows = (part[:MAX_COMPARED] for part in comparison.misfits(False).sort())
     z, targets = comparison.z[rows], comparison.targets[rows]
     # Near a bound, a step that is tiny in z may be an ordinary one in v, and to the simulator.
     distances = torch.maximum(*map(_distances, (z, comparison.v[rows])))
     pairs = distances + torch.full_like(distances, torch.inf).tril()
-    is_apart = distances > TWIN_DISTANCE * z.shape[1] ** 0.5
+    is_apart = distances > PAIR_DISTANCE * z.shape[1] ** 0.5
     # An outcome that many theta give exactly hides any noise.
     is_common = ((misfits == misfits[:, None]) & is_apart).any(1)
     pairs[is_apart | (is_common & is_common[:, None])] = torch.inf
@@ -57,7 +63,7 @@ def find_twins(comparison: Comparison) -> Twins | None:
     judged = (
         _judged(z, targets, distances[i], i, j, invisible, negligible) for i, j in nearest
     )
-    found = list(filter(None, judged))
+    found = [one._replace(row=int(rows[one.row])) for one in judged if one]
     if any(one.is_smooth for one in found):  # Elsewhere it may be steep, as beside a pole.
         found = [one for one in found if one.is_smooth or one.is_jump]
     return max(found, key=lambda one: (not one.is_smooth, one.gap), default=None)
@@ -75,7 +81,7 @@ def _judged(
     second: int,
     invisible: float,
     negligible: float,
-) -> Twins | None:
+) -> Pair | None:
     """`apart` are the runs' distances from the first."""
     gaps = (targets - targets[first]).square().sum(1)
     others = apart.masked_fill(apart <= 3 * apart[second], torch.inf).argsort()[:3]
@@ -92,7 +98,11 @@ def _judged(
     chords = (gaps / apart.square()).where(ALIKE * apart > apart[second], 0)
     may_be_smooth |= bool(gap < chords.max() * apart[second] ** 2)
     is_jump = bool(apart[second] == 0 or gap > ALIKE * gaps[others].min())
-    return Twins(gap, is_smooth, may_be_smooth, is_jump)
+    # Runs that differ as much as far ones do are chaotic, which is as good as random.
+    is_worth_closer = (
+        apart[second] > NUDGE / CLOSER**0.5 and negligible < gap < ALIKE * gaps.median()
+    )
+    return Pair(gap, is_smooth, may_be_smooth, is_jump, bool(is_worth_closer), first)
 
 
 def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) -> bool:
@@ -113,30 +123,35 @@ def _is_like_the_scatter(z: Tensor, targets: Tensor, first: int, second: int) ->
     return bool(gap.square().sum() > ALIKE * 2 * scatter and unexplained > ALIKE * gap @ gap)
 
 
-def wanted_twin(comparison: Comparison) -> Tensor | None:
-    """A theta next to that of the best run whose output is its own."""
+def first_replicate(comparison: Comparison) -> list[Tensor]:
+    """A theta next to that of the best run whose output is its own, if there is one."""
     for row in comparison.misfits(False).argsort()[:20]:
         if (comparison.outputs == comparison.outputs[row]).all(1).sum() == 1:
-            return comparison.transform.inv(comparison.v[row] + NUDGE)
-    return None
+            return [comparison.transform.inv(comparison.v[row] + NUDGE)]
+    return []
 
 
-def twin_of_outlier(comparison: Comparison) -> Tensor | None:
-    """A theta next to a run that lies amid the best ones, and yet has a far other output."""
+def closer_replicate(comparison: Comparison, pair: Pair) -> list[Tensor]:
+    """A gap that comes from a slope shrinks with the distance, and one from chance does not."""
+    return [comparison.transform.inv(comparison.v[pair.row] + NUDGE / CLOSER)]
+
+
+def replicates_of_outliers(comparison: Comparison) -> list[Tensor]:
+    """Theta next to runs that lie amid the best ones, and yet have a far other output."""
     order = comparison.misfits(False).argsort()[:MAX_COMPARED]
     z, targets = comparison.z[order], comparison.targets[order]
-    is_twin = torch.cdist(z, z) < TWIN_DISTANCE * z.shape[1] ** 0.5
-    has_earlier_twin, count = is_twin.tril(-1).any(1), 2 * z.shape[1] + 3
-    best = (~has_earlier_twin).nonzero()[:count, 0]
-    if has_earlier_twin.sum() >= MAX_PAIRS or len(best) < count:
-        return None
+    is_paired = torch.cdist(z, z) < PAIR_DISTANCE * z.shape[1] ** 0.5
+    is_repeat, count = is_paired.tril(-1).any(1), 2 * z.shape[1] + 3
+    best = (~is_repeat).nonzero()[:count, 0]
+    if (wanted := min(MAX_PAIRS - int(is_repeat.sum()), PAIRS_PER_ROUND)) <= 0 or len(
+        best
+    ) < count:
+        return []
     whitening = linalg.pseudo_inverse(z[best] - z[best].mean(0))
     distances = ((z - z[best].mean(0)) @ whitening).norm(dim=1)
     gaps = (targets - targets[0]).square().sum(1)
     is_odd = gaps > OUTLYING * gaps[best].max() + comparison.num_values
-    is_odd &= (distances <= 2 * distances[best].max()) & (is_twin.sum(1) == 1)
-    if not is_odd.any():
-        return None
-    row = order[distances.masked_fill(~is_odd, torch.inf).argmin()]
+    is_odd &= (distances <= 2 * distances[best].max()) & (is_paired.sum(1) == 1)
+    rows = order[is_odd][distances[is_odd].argsort()[:wanted]]
     # The next float32, since beside a pole even a nudge changes everything.
-    return comparison.theta[row].float().nextafter(torch.tensor(torch.inf))
+    return list(comparison.theta[rows].float().nextafter(torch.tensor(torch.inf)))
