@@ -195,3 +195,11 @@ def test_batched_draws_integrate_sharp_ratios():
     torch.testing.assert_close(
         log_weights.logsumexp(1), prior.log_prob(centres), atol=0.25, rtol=0
     )
+
+
+def test_an_offset_of_each_run_does_not_blur_the_covariance_of_the_rest():
+    truth = 0.01 * np.eye(30) + 4
+    samples = np.random.default_rng(0).multivariate_normal(np.zeros(30), truth, 90)
+    estimate = estimate_covariance(torch.tensor(samples)).numpy()
+    ratios = np.linalg.eigvals(np.linalg.solve(estimate, truth)).real
+    assert ratios.min() > 0.4 and ratios.max() < 2

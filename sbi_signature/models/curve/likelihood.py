@@ -224,13 +224,18 @@ def _choose_space(
 def fit_errors(
     residuals: Tensor, features: Tensor, groups: np.ndarray
 ) -> tuple[Tensor, Scale, Tensor]:
-    """A covariance, the scale that multiplies it, and each run's held-out scale."""
+    """A covariance, the scale that multiplies it, and each run's held-out scale.
+
+    As in Tyler's estimator, each run is divided by its size under the last covariance. Its
+    plain size may be all that of one direction, such as an offset.
+    """
     sizes = residuals.square().mean(1)
-    relative = sizes / (sizes.median() + 1e-30) + 4 / residuals.shape[1]
-    covariance = estimate_covariance(residuals / relative.sqrt()[:, None])
-    factor = linalg.cholesky(covariance)
-    white = torch.linalg.solve_triangular(factor, residuals.T, upper=False)
-    return covariance, *fit_scale(features, groups, white.square().mean(0) + 1e-3)
+    for _ in range(2):
+        relative = sizes / (sizes.median() + 1e-30) + 4 / residuals.shape[1]
+        covariance = estimate_covariance(residuals / relative.sqrt()[:, None])
+        factor = linalg.cholesky(covariance)
+        sizes = torch.linalg.solve_triangular(factor, residuals.T, upper=False).square().mean(0)
+    return covariance, *fit_scale(features, groups, sizes + 1e-3)
 
 
 def fit_curve(runs: Runs) -> CrossFit | Unsuited:
