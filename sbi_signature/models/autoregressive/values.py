@@ -141,9 +141,11 @@ def _fitted(
     weighted = (lags * trust[..., None]).reshape(-1, lags.shape[2]).T / trust.sum()
     gram = weighted @ lags.reshape(-1, lags.shape[2]) + 1e-8 * np.eye(lags.shape[2])
     line = linalg.solve(gram, weighted @ y.reshape(-1, y.shape[2]))
-    counts = is_seen.sum(1).clip(1)
-    sizes = np.abs(np.where(is_seen, y - lags @ line, 0)).sum(1) / counts
+    counts, errors = is_seen.sum(1).clip(1), np.where(is_seen, y - lags @ line, 0)
+    sizes = np.abs(errors).sum(1) / counts
     unit = 1.25 * np.maximum(np.median(sizes, 0), 0.3 * sizes.mean(0)) + FINEST_ERROR
     scale = ValueScale(space, mean, sd, grain, bounds, line, unit)
     slopes = np.where(is_seen, scale.log_slopes(values), 0).sum(1) / counts
+    # What all runs share, such as a small start, is no error of the model that follows.
+    sizes = np.abs((errors - np.median(errors, 0)) * is_seen).sum(1) / counts
     return scale, np.mean(slopes - np.log(sizes + 0.05 * unit), 0)
