@@ -15,10 +15,8 @@ from sbi_signature.models.basis import decorrelation
 from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Unsuited
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
-VALUES_PER_UPDATE, MIN_VALUES = 20, 1500
-MIN_FOR_SHAPE = (
-    150  # Values of a channel. Fewer show no skew or tails, so one Student-t serves.
-)
+VALUES_PER_UPDATE, MIN_VALUES = 6, 1500
+MIN_FOR_SHAPE = 150  # Values of a channel. Fewer show no skew or tails.
 
 
 class Effort(NamedTuple):

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from sbi_signature.runtime import linalg
 
-RIDGE = 1.0  # The prior precision of a weight. Terms and inputs are of about unit size.
-STRICTNESS, MAX_CHOSEN = 0.85, 150
+RIDGE = 3.0  # The prior precision of a weight. Terms and inputs are of about unit size.
+STRICTNESS, MAX_CHOSEN = 1.15, 150
 FEW = 12  # So many products are quicker to take all at once.
 UNSEEN_USES = 0.3  # Added to the count of each input's products.
 
