@@ -1,4 +1,4 @@
-"""`calibrate` against sbibm's reference posteriors, and on a posterior with two modes."""
+"""Runs chosen in rounds, against sbibm's reference posteriors and on two modes."""
 
 import warnings
 
@@ -9,27 +9,23 @@ from torch import Tensor
 
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.measures import cost
-from benchmarks.helpers.targets import Target, get_target, sbibm_c2st
-from sbi_signature import calibrate
+from benchmarks.helpers.targets import import_sbibm, sbibm_c2st
+from sbi_signature import calibrate, sbibm
 
-QUIET = {"show_progress_bars": False}
-
-
-def run(problem, x_o: Tensor, count: int, seed: int):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return calibrate(
-            problem.simulator, problem.prior, x_o, count, batched=True, seed=seed, **QUIET
-        )
+ODE_TASKS = ["sir", "lotka_volterra"]
+TASKS = [
+    *("gaussian_linear", "gaussian_linear_uniform", "slcp", "slcp_distractors"),
+    *("bernoulli_glm", "bernoulli_glm_raw", "gaussian_mixture", "two_moons", *ODE_TASKS),
+]
 
 
 def c2st(task: str, runs: int, seed: int) -> dict:
-    """By sbibm's classifier. The seeds 100 to 109 stand for its 10 observations."""
-    target = get_target(task, seed % 10 + 1)
-    with cost() as spent:
-        result = run(target, target.x_o, runs, seed)
-    samples = result.posterior.sample((len(target.reference),))
-    return {"c2st": sbibm_c2st(samples, target.reference)} | spent
+    """In 10 rounds, by sbibm's classifier. The seed 100 stands for its first observation."""
+    problem, number = import_sbibm().get_task(task), seed % 10 + 1
+    reference = problem.get_reference_posterior_samples(number)
+    with cost() as spent, warnings.catch_warnings(action="ignore"):
+        samples = sbibm.run(problem, len(reference), runs, number, num_rounds=10)[0]
+    return {"c2st": sbibm_c2st(samples, reference)} | spent
 
 
 def mirrored(theta: Tensor) -> Tensor:
@@ -42,16 +38,20 @@ def mirrored(theta: Tensor) -> Tensor:
 def modes(seed: int) -> dict:
     rng, prior = np.random.default_rng(seed), BoxUniform(-torch.ones(2), torch.ones(2))
     x_o = mirrored(torch.tensor(rng.uniform([0.5, -0.8], [0.9, 0.8], (1, 2))).float())
-    samples = run(Target(prior, mirrored, x_o, x_o), x_o, 200, seed).samples
+    options = {"batched": True, "seed": seed, "show_progress_bars": False}
+    with warnings.catch_warnings(action="ignore"):
+        samples = calibrate(mirrored, prior, x_o, 200, **options).samples
     share = float((samples[:, 0] > 0).float().mean())
     return {"share": share, "within 0.3 to 0.7": float(0.3 <= share <= 0.7)}
 
 
 STUDIES = {
-    "c2st": Study.over(
-        c2st, runs=[100, 1000], seed=range(100, 110), task=["sir", "lotka_volterra"]
+    "c2st": Study(
+        c2st,
+        Study.over(c2st, runs=[1000], seed=range(100, 103), task=TASKS).jobs
+        + Study.over(c2st, runs=[100], seed=range(100, 103), task=ODE_TASKS).jobs,
     ),
-    "modes": Study.over(modes, seed=range(100, 120)),
+    "modes": Study.over(modes, seed=range(100, 110)),
 }
 
 if __name__ == "__main__":
