@@ -16,6 +16,8 @@ from benchmarks.helpers.targets import get_target, quick_c2st
 from sbi_signature import calibrate
 from sbi_signature.calibration import result as results
 from sbi_signature.models.curve import recipe
+from sbi_signature.study.fits.deterministic import DeterministicFit
+from sbi_signature.study.fits.stochastic import StochasticFit
 from sbi_signature.tasks import get_task
 
 BUDGETS = {
@@ -54,8 +56,9 @@ def concerns(problem: str, runs: int, seed: int) -> dict:
 
 
 def cost(problem: str, seed: int) -> dict:
-    """CPU seconds at 200 runs: of the whole loop, of its concerns, and of `predict`."""
+    """CPU seconds at 200 runs: of the loop, of its concerns and evidence, and of `predict`."""
     spent = []
+    kind = DeterministicFit if problem in DETERMINISTIC else StochasticFit
 
     def timed(function):
         def call(*args):
@@ -79,10 +82,11 @@ def cost(problem: str, seed: int) -> dict:
     with (
         mock.patch.object(results, "find_concerns", timed(results.find_concerns)),
         mock.patch.object(recipe, "judge", timed(recipe.judge)),
+        mock.patch.object(kind, "log_evidence", timed(kind.log_evidence)),
     ):
         result = timed(lambda: calibrate(*arguments, 200, seed=seed, **QUIET, **options))()
     timed(result.predict)()
-    return {"loop": spent[-2], "concerns": sum(spent[:-2]), "predict": spent[-1]}
+    return {"loop": spent[-2], "checks": sum(spent[:-2]), "predict": spent[-1]}
 
 
 def quietly(measure):

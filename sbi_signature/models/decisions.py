@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbi_signature.models.ratio.trials import worth
 from sbi_signature.runtime.saving import saved
 
 MIN_RELIABLE = 30  # With fewer runs, too few are held out to temper a fit.
@@ -69,7 +70,7 @@ class Decisions:
 
     def too_many_trials(self, count: int) -> str:
         """Why more trials would not help, once the fit's own error is half of the variance."""
-        if (inflation := 1 + (count - 1) * self.shared_error) < 2:
+        if (inflation := 1 / worth(count, self.shared_error)) < 2:
             return ""
         return (
             f"The fit's own error is the same in all {count} trials, and makes the posterior "

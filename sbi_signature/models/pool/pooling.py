@@ -1,7 +1,7 @@
 """Pool the ratio with the likelihoods that help it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,6 +44,20 @@ def ratio_alone(draft: Draft | None, scores: NormalScores) -> FitResult:
     return FitResult(draft.model, loss, None, selected, None, parts, scores)
 
 
+class _Weighed(NamedTuple):
+    """The columns of `table` are the ratio, each likelihood, and then any directions.
+
+    Attributes:
+        start: The rough weight of the ratio and of each likelihood, if they shared alike.
+    """
+
+    table: Scores
+    weights: np.ndarray
+    start: np.ndarray
+    sparsity: Sparsity | None
+    directions: Directions | None
+
+
 def pooled(
     draft: Draft | None,
     outcomes: dict[Kind, Candidate | Unsuited],
@@ -53,35 +67,13 @@ def pooled(
 ) -> FitResult:
     alone = ratio_alone(draft, scores)
     tried = {k.name: one for k, one in outcomes.items() if isinstance(one, Candidate)}
+    table, weights, start, sparsity, directions = _weighed(draft, list(tried.values()), held)
     count, groups = len(tried), held.contrasts.groups
-    logits = [_ratio_logits(draft, held), *(one.logits for one in tried.values())]
-    table = Scores.of(logits, held.contrasts, len(NEARNESS))
-    start = np.array([table.alone(part) for part in range(1 + count)]) / (1 + count)
-    sparsity, trust, weights = _trusted(table, start, held)
-    directions = None
-    if draft is not None and weights[1:].any():
-        slopes = sum(w * one.scores for w, one in zip(weights[1:], tried.values(), strict=True))
-        directions, more = _directions(draft, slopes * trust[:, None], held)
-        logits, weights = logits + more, np.r_[weights, np.zeros(len(more))]
-    is_likelihood = np.isin(np.arange(len(logits)), 1 + np.arange(count))
-    table = Scores.of(logits, held.contrasts, len(NEARNESS))
-    table = table.scaled(torch.where(torch.from_numpy(is_likelihood), trust[:, None], 1))
     num_groups = len(set(groups.tolist()))
-    if held.is_partial:  # A part that adds little here may rule out the rest of the prior.
-        weights, loss = table.minimise(weights)
-    else:
-        weights, loss = pruned(table, weights, num_groups, held.pool.shape[1])
-    if draft is None:
-        weights[0] = 0
-        weights *= loss < table.loss(0 * weights) - 2 * BENEFIT_OF_DOUBT / num_groups
-    weights = (
-        weights * caution(table, weights, groups) * np.where(is_likelihood, 1, RATIO_OPTIMISM)
-    )
     named = dict(zip([RATIO.name, *tried], weights.tolist(), strict=False))
     kept = {name: one for name, one in tried.items() if named[name]}
     places = 1 + np.flatnonzero(weights[1 : 1 + count])
     weights_alone = _without_others(table.only(places), weights[places], groups)
-    directions = directions and directions.weighted(torch.from_numpy(weights[1 + count :]))
     ratio: Any = alone.model
     models = [one.fit.model for one in kept.values()]
     model = StackedModel(
@@ -117,6 +109,35 @@ def pooled(
         shared, weights=np.r_[weights_alone, max(1 - 2 * weights_alone.sum(), 0)]
     )
     return replace(result, refits=Refits(held.runs, refits), shared_error=min(float(shared), 1))
+
+
+def _weighed(draft: Draft | None, candidates: list[Candidate], held: HeldOut) -> _Weighed:
+    """Weigh the whole parts, add the directions that they leave open, and prune."""
+    count, groups = len(candidates), held.contrasts.groups
+    logits = [_ratio_logits(draft, held), *(one.logits for one in candidates)]
+    table = Scores.of(logits, held.contrasts, len(NEARNESS))
+    start = np.array([table.alone(part) for part in range(1 + count)]) / (1 + count)
+    sparsity, trust, weights = _trusted(table, start, held)
+    directions = None
+    if draft is not None and weights[1:].any():
+        slopes = sum(w * one.scores for w, one in zip(weights[1:], candidates, strict=True))
+        directions, more = _directions(draft, slopes * trust[:, None], held)
+        logits, weights = logits + more, np.r_[weights, np.zeros(len(more))]
+    is_likelihood = np.isin(np.arange(len(logits)), 1 + np.arange(count))
+    table = Scores.of(logits, held.contrasts, len(NEARNESS))
+    table = table.scaled(torch.where(torch.from_numpy(is_likelihood), trust[:, None], 1))
+    num_groups = len(set(groups.tolist()))
+    if held.is_partial:  # A part that adds little here may rule out the rest of the prior.
+        weights, loss = table.minimise(weights)
+    else:
+        weights, loss = pruned(table, weights, num_groups, held.pool.shape[1])
+    if draft is None:
+        weights[0] = 0
+        weights *= loss < table.loss(0 * weights) - 2 * BENEFIT_OF_DOUBT / num_groups
+    weights = weights * caution(table, weights, groups)
+    weights *= np.where(is_likelihood, 1, RATIO_OPTIMISM)
+    directions = directions and directions.weighted(torch.from_numpy(weights[1 + count :]))
+    return _Weighed(table, weights, start, sparsity, directions)
 
 
 def _without_others(table: Scores, start: np.ndarray, groups: np.ndarray) -> np.ndarray:

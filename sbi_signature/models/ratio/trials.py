@@ -36,7 +36,7 @@ def worth(num_trials: int, shared_error: float) -> float:
 
 def pool_trials(log_ratios: Tensor, shared_error: float) -> Tensor:
     """Sum `(n, m)` over trials, counting them as the fewer that they are worth."""
-    return log_ratios.sum(0) / (1 + (len(log_ratios) - 1) * shared_error)
+    return log_ratios.sum(0) * worth(len(log_ratios), shared_error)
 
 
 @saved("TrialModel")

@@ -15,7 +15,7 @@ from sbi_signature.runtime.threads import single_threaded
 from sbi_signature.runtime.warning import warn_user
 from sbi_signature.study.checks.concerns import find_concerns
 from sbi_signature.study.fits.fit import Fit
-from sbi_signature.study.prediction.evidence import MARGIN, distances_from, scores_near
+from sbi_signature.study.prediction.near_runs import MARGIN, distances_from, scores_near
 from sbi_signature.study.study import Study
 
 NUM_SAMPLES = 2000

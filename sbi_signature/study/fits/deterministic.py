@@ -26,8 +26,8 @@ from sbi_signature.study.design.searching import search
 from sbi_signature.study.fits.fit import Fit, Misses
 from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.prediction.emulating import WholeOutput
-from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known
+from sbi_signature.study.prediction.near_runs import NearRuns
 from sbi_signature.study.prediction.roughness import Roughness
 
 MIN_LOCAL_RUNS = 40
@@ -178,19 +178,21 @@ class DeterministicFit(Fit):
             (comparison.outputs - comparison.curve).abs().nansum(1).argmin()
         ]
 
-    def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
-        return Evidence.of(usable_runs(self.setting.store), canvas, theta, is_smooth=True)
+    def near_runs(self, canvas: Canvas, theta: Tensor) -> NearRuns:
+        return NearRuns.of(usable_runs(self.setting.store), canvas, theta, is_smooth=True)
 
     def outputs(
         self,
         canvas: Canvas,
-        evidence: Evidence,
+        near_runs: NearRuns,
         theta: Tensor,
         known: list[Known],
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        output = WholeOutput.of_deterministic(evidence.z, evidence.values, evidence.distances)
-        samples, shares = output.smooth_draws(evidence.scores(theta), rng)
+        output = WholeOutput.of_deterministic(
+            near_runs.z, near_runs.values, near_runs.distances
+        )
+        samples, shares = output.smooth_draws(near_runs.scores(theta), rng)
         return samples.numpy(), (shares > MAX_ERROR_SHARE).numpy() & ~_is_precise(samples)
 
     @cached_property

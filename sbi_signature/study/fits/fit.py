@@ -31,8 +31,8 @@ from sbi_signature.study.design.targeting import rough_pool
 from sbi_signature.study.fits.setting import Setting
 from sbi_signature.study.fits.unknowns import given_runs
 from sbi_signature.study.prediction.canvas import Canvas
-from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known
+from sbi_signature.study.prediction.near_runs import NearRuns
 from sbi_signature.study.prediction.roughness import Roughness
 
 NUM_NEAREST, NUM_ROUGH = 30, 1000
@@ -98,14 +98,14 @@ class Fit(ABC):
         """Where no theta that was found explains the observation."""
 
     @abstractmethod
-    def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
+    def near_runs(self, canvas: Canvas, theta: Tensor) -> NearRuns:
         """The runs from which it predicts the simulator's output at these theta."""
 
     @abstractmethod
     def outputs(
         self,
         canvas: Canvas,
-        evidence: Evidence,
+        near_runs: NearRuns,
         theta: Tensor,
         known: list[Known],
         rng: np.random.Generator,

@@ -28,8 +28,8 @@ from sbi_signature.study.design.targeting import around_posterior, scattered
 from sbi_signature.study.fits.fit import Fit, Misses
 from sbi_signature.study.prediction.canvas import Canvas
 from sbi_signature.study.prediction.continuing import stochastic_outputs
-from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known
+from sbi_signature.study.prediction.near_runs import NearRuns
 
 MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.
 MIN_STEPWISE_WEIGHT = 0.1  # From there up, a model of each step is known to suit the series.
@@ -161,18 +161,18 @@ class StochasticFit(Fit):
             values[:, :steps, c] += one.errors[:, :steps]
         return bands.outside_the_runs(values, self.x_o)
 
-    def evidence(self, canvas: Canvas, theta: Tensor) -> Evidence:
-        return Evidence.of(usable_runs(self.setting.store), canvas, theta, is_smooth=False)
+    def near_runs(self, canvas: Canvas, theta: Tensor) -> NearRuns:
+        return NearRuns.of(usable_runs(self.setting.store), canvas, theta, is_smooth=False)
 
     def outputs(
         self,
         canvas: Canvas,
-        evidence: Evidence,
+        near_runs: NearRuns,
         theta: Tensor,
         known: list[Known],
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        samples = stochastic_outputs(canvas, evidence, theta, known, self._is_stepwise, rng)
+        samples = stochastic_outputs(canvas, near_runs, theta, known, self._is_stepwise, rng)
         # No channel is weak, since at worst a band is as wide as the runs.
         return samples, np.zeros(len(canvas.names), bool)
 

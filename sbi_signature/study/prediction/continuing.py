@@ -20,24 +20,24 @@ from sbi_signature.study.prediction.conditioning import (
     runs_like_the_data,
 )
 from sbi_signature.study.prediction.emulating import WholeOutput
-from sbi_signature.study.prediction.evidence import Evidence
 from sbi_signature.study.prediction.known import Known, exact_values
+from sbi_signature.study.prediction.near_runs import NearRuns
 
 BLEND = 0.5  # Of a second run's errors, so that a few runs give a smooth band.
 
 
 def stochastic_outputs(
     canvas: Canvas,
-    evidence: Evidence,
+    near_runs: NearRuns,
     theta: Tensor,
     known: list[Known],
     is_stepwise: bool,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """`(n, T, d)`, one at each theta."""
-    z, values = evidence.scores(theta), evidence.values
+    z, values = near_runs.scores(theta), near_runs.values
     rows = runs_like_the_data(known, len(values))
-    continued = _continued(canvas, evidence, known, z, rng) if is_stepwise else None
+    continued = _continued(canvas, near_runs, known, z, rng) if is_stepwise else None
     if continued is not None:
         if not np.isnan(continued).any():
             return continued
@@ -48,8 +48,8 @@ def stochastic_outputs(
             for c in (one.channel for one in known)
         ]
     known = [replace(one, runs=one.runs[rows]) for one in known]
-    left_out, means = WholeOutput.of_stochastic(evidence.z[rows], values[rows]).curves(z)
-    alike = Ensemble(evidence.z[rows].numpy(), left_out)
+    left_out, means = WholeOutput.of_stochastic(near_runs.z[rows], values[rows]).curves(z)
+    alike = Ensemble(near_runs.z[rows].numpy(), left_out)
     draws, donors = Ensemble(z.numpy(), means, continued), _donors(len(z), len(rows), rng)
     samples = conditioned(values[rows], alike, known, draws, donors, resizes=True)
     if continued is not None:
@@ -58,13 +58,13 @@ def stochastic_outputs(
 
 
 def _continued(
-    canvas: Canvas, evidence: Evidence, known: list[Known], z: Tensor, rng: np.random.Generator
+    canvas: Canvas, near_runs: NearRuns, known: list[Known], z: Tensor, rng: np.random.Generator
 ) -> np.ndarray | None:
     """`(n, T, d)` with the measured channels run forwards, and NaN in the hidden ones.
 
     None unless they were measured exactly, at every step up to the data's end.
     """
-    values, measured = evidence.values, [one.channel for one in known]
+    values, measured = near_runs.values, [one.channel for one in known]
     end = 1 + max((one.steps[-1] for one in known), default=0)
     start = exact_values(known, values.shape[1:])[:end]
     if not known or np.isnan(start[:, measured]).any():
@@ -73,7 +73,7 @@ def _continued(
     channels = np.union1d(measured, np.flatnonzero(~np.ptp(values, axis=0).any(0)))
     start = np.where(np.isnan(start), values[0, :end], start)
     series = SeriesBatch(values[..., channels], np.tile(canvas.clock, (len(values), 1)))
-    runs = Runs(evidence.z.numpy(), series, series, np.arange(len(values)))
+    runs = Runs(near_runs.z.numpy(), series, series, np.arange(len(values)))
     if (own := run_forwards(runs, start[:, channels], z, rng)) is None:
         return None
     samples = np.full((len(z), *values.shape[1:]), np.nan)

@@ -91,14 +91,14 @@ class Departure:
 
     def found(self, replay: Callable[[Record], Table]) -> float | None:
         """None if no replay ran. A ValueError asks, if they differ from the first step."""
-        canvas, evidence = self.predictor.canvas, self.predictor.evidence
-        near = evidence.values[:NUM_NEAR]
+        canvas, near_runs = self.predictor.canvas, self.predictor.near_runs
+        near = near_runs.values[:NUM_NEAR]
         # The first step may be set by theta, and the second may agree by chance.
         first_random = int(np.ptp(near, axis=0)[:, canvas.is_series].any(1).argmax()) + 1
         # A run that soon died out would agree with any scenario.
         rows = np.argsort([-len(np.unique(one)) for one in near], kind="stable")
         steps = []
-        for stored in (evidence.runs[row] for row in rows[:NUM_REPLAYS]):
+        for stored in (near_runs.runs[row] for row in rows[:NUM_REPLAYS]):
             if not (run := replay(stored)).has_data:
                 continue
             if self.lacks_the_data(run):
@@ -117,8 +117,8 @@ class Departure:
     @torch.no_grad()
     def _errors(self) -> np.ndarray:
         """Of the near runs around their mean curves."""
-        evidence = self.predictor.evidence
-        return WholeOutput.of_stochastic(evidence.z, evidence.values).errors.numpy()
+        near_runs = self.predictor.near_runs
+        return WholeOutput.of_stochastic(near_runs.z, near_runs.values).errors.numpy()
 
 
 def _first_difference(stored: Table, replayed: Table, canvas: Canvas) -> int:

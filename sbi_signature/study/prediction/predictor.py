@@ -20,10 +20,10 @@ from sbi_signature.study.prediction.conditioning import (
     conditioned,
     runs_like_the_data,
 )
-from sbi_signature.study.prediction.evidence import Evidence, bridged
 from sbi_signature.study.prediction.forecast import Forecast
 from sbi_signature.study.prediction.known import Known, known_before, known_values
 from sbi_signature.study.prediction.measuring import add_noise
+from sbi_signature.study.prediction.near_runs import NearRuns, bridged
 from sbi_signature.study.prediction.periods import aggregated, require_periods
 from sbi_signature.study.prediction.rules import like_the_runs, rules_of
 
@@ -55,8 +55,8 @@ class Predictor:
         return Canvas.of([run.table for run in usable_runs(setting.store)], setting.match)
 
     @cached_property
-    def evidence(self) -> Evidence:
-        return self.fit.evidence(self.canvas, self.samples.double())
+    def near_runs(self) -> NearRuns:
+        return self.fit.near_runs(self.canvas, self.samples.double())
 
     def theta(self, count: int) -> Tensor:
         return self.samples[np.arange(count) % len(self.samples)]
@@ -65,18 +65,18 @@ class Predictor:
     @torch.no_grad()
     def from_runs(self, count: int) -> Forecast:
         """With no new runs."""
-        canvas, evidence, rng = self.canvas, self.evidence, self._rng()
+        canvas, near_runs, rng = self.canvas, self.near_runs, self._rng()
         theta = self.theta(max(min(count, MAX_VALUES // canvas.size), MIN_DRAWS))
         noise = self.fit.draw_noise(theta.double(), rng)
-        known = self._known(canvas, evidence.values, noise, rng) if self.fit.is_random else []
-        outputs, is_weak = self.fit.outputs(canvas, evidence, theta.double(), known, rng)
+        known = self._known(canvas, near_runs.values, noise, rng) if self.fit.is_random else []
+        outputs, is_weak = self.fit.outputs(canvas, near_runs, theta.double(), known, rng)
         has_values = canvas.whole.is_measured.any(0)
-        is_lacking = (has_values & ~evidence.is_present).sum(0) > has_values.sum(0) / 2
+        is_lacking = (has_values & ~near_runs.is_present).sum(0) > has_values.sum(0) / 2
         canvas.warn_of_weak(is_weak | is_lacking)
         if not self.with_noise and (roughness := self.fit.roughness):
             outputs = roughness.with_lasting_errors(outputs, canvas, rng)
-        outputs = like_the_runs(outputs, evidence.rules, known)
-        outputs[:, ~evidence.is_present] = np.nan
+        outputs = like_the_runs(outputs, near_runs.rules, known)
+        outputs[:, ~near_runs.is_present] = np.nan
         last_errors = torch.from_numpy(self.fit.setting.match.observation.values[0])
         forecast = self._as_measured(outputs, canvas, noise, last_errors, rng)
         return replace(forecast, samples=forecast.samples[:count], theta=theta[:count])
@@ -109,12 +109,12 @@ class Predictor:
         observed, rng = self.fit.setting.match.observation.values, self._rng()
         canvas = Canvas.as_measured(self.fit.setting.match.observation)
         theta = self.samples[: max(MAX_VALUES // observed.size, MIN_DRAWS)].double()
-        evidence, theta = (
-            self.fit.evidence(canvas, theta),
+        near_runs, theta = (
+            self.fit.near_runs(canvas, theta),
             theta.repeat_interleave(len(observed), 0),
         )
-        outputs = self.fit.outputs(canvas, evidence, theta, [], rng)[0]
-        outputs = like_the_runs(outputs, evidence.rules, [])
+        outputs = self.fit.outputs(canvas, near_runs, theta, [], rng)[0]
+        outputs = like_the_runs(outputs, near_runs.rules, [])
         if (noise := self.fit.draw_noise(theta, rng)) is not None:
             outputs = add_noise(torch.from_numpy(outputs), canvas, *noise, None, rng).numpy()
         return outputs.reshape(-1, *observed.shape)
@@ -167,7 +167,7 @@ class Predictor:
             )
         if not known or len(rows) < MIN_CONDITIONED:
             return outputs[rows]
-        z = self.evidence.scores(self.theta(len(outputs))[rows]).numpy()
+        z = self.near_runs.scores(self.theta(len(outputs))[rows]).numpy()
         alike = runs_like_the_data(known, len(rows))
         donors = np.arange(len(rows)) % len(alike)  # The others borrow errors.
         donors[alike] = np.arange(len(alike))

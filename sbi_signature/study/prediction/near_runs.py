@@ -18,7 +18,7 @@ MARGIN = 2.5  # In the posterior's radius. Runs within it show the noise that a 
 
 
 @dataclass(frozen=True)
-class Evidence:
+class NearRuns:
     """N runs, the nearest first.
 
     Attributes:
@@ -39,7 +39,7 @@ class Evidence:
     @classmethod
     def of(
         cls, runs: list[Record], canvas: Canvas, draws: Tensor, is_smooth: bool
-    ) -> "Evidence":
+    ) -> "NearRuns":
         """Far runs still give a smooth output its slopes, but would mislead about any noise."""
         theta = np.array([run.theta for run in runs], np.float64)
         scores = scores_near(theta, draws.numpy())
