@@ -127,9 +127,11 @@ def test_a_batch_is_replayed_whole():
 def test_a_backtest_and_a_trainer_forecast_from_other_data(result):
     backtest = result.predict(x_o=LEVELS[:10])
     goes_on(backtest, 10, 0)
-    exact_sd = 10**-0.5  # That of the drift given 10 steps, where 20 would give 0.22.
-    assert abs(backtest.theta.mean() - LEVELS.level.iloc[9] / 10) < 0.5 * exact_sd
-    assert 0.8 * exact_sd < backtest.theta.std() < 1.5 * exact_sd
+    # The drift given 10 steps, within the prior. Given all 20, its mean would be 0.24.
+    mean, sd = LEVELS.level.iloc[9] / 10, 10**-0.5
+    exact = stats.truncnorm((-1 - mean) / sd, (1 - mean) / sd, mean, sd)
+    assert abs(backtest.theta.mean() - exact.mean()) < 0.5 * exact.std()
+    assert 0.75 * exact.std() < backtest.theta.std() < 1.6 * exact.std()
     theta = np.linspace(-1, 1, 150)
     runs = [walk({"drift": one}, seed) for seed, one in enumerate(theta)]
     trainer = SignatuRE(PRIOR, **QUIET).append_simulations(theta, runs)

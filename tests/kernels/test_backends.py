@@ -76,7 +76,8 @@ def test_a_dask_cluster_gives_the_local_results(tmp_path):
         gains = benchmark("cluster.csv")
     assert len({task["worker"] for task in stream.data}) == 2
     np.testing.assert_array_equal(gram, kernel(X))
-    with joblib.parallel_config(backend="sequential"):
+    # In other processes too, since conftest.py lowers the effort of this one's fits.
+    with joblib.parallel_config(backend="loky"):
         np.testing.assert_allclose(gains, benchmark("local.csv"), atol=0.01)
 
 
