@@ -143,3 +143,9 @@ def digest(*arrays: np.ndarray | None) -> str:
         if array is not None
     )
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+@np.errstate(over="ignore")
+def rounded_digest(*arrays: np.ndarray) -> str:
+    """The same in whichever precision the values came."""
+    return digest(*(array.astype(np.float32) + 0 for array in arrays))  # -0 + 0 is 0.

@@ -24,8 +24,7 @@ TEXTURE = (
 MAX_NAMED = 30
 ELSEWHERE = (
     "This fit's runs were chosen for one observation, and its posterior holds for that "
-    "one alone. This x lies far from it{}. Calibrate again for it: the same `runs` "
-    "folder will serve."
+    "one alone. This x is another. Calibrate again for it: the same `runs` folder will serve."
 )
 
 
@@ -64,6 +63,8 @@ def about_batch(messages: dict[int, str], count: int) -> str:
         len(messages) > MAX_NAMED
     )
     row, first = next(iter(messages.items()))
+    if first == ELSEWHERE:
+        return f"For row(s) {rows} of these {count} observations: {first}"
     return (
         f"{len(messages)} of these {count} observations are unlike the simulations: row(s) "
         f"{rows}. About one in 70 of a simulator's own series is. For row {row}: {first}"

@@ -25,7 +25,7 @@ from sbi_signature.runtime.saving import saved
 MIN_RUNS, RUNS_PER_PARAMETER = 40, 12  # The region grows until a fit has enough for its slopes.
 RECENT_SHARE, MARGIN = 0.97, 1.1  # It holds nearly all recent runs, so even a faint mode's.
 STEEPNESS = 8.0  # Of the fall outside: slow enough for later runs to move the region.
-MAX_KEPT = 300  # Of its runs' theta, to tell whether a posterior lies at its edge.
+MAX_KEPT = 300  # Of its runs' theta, from which samplers start.
 
 
 @saved("Region")
@@ -89,9 +89,3 @@ class FocusedModel:
 
     def log_ratio_of_trials(self, theta: Tensor, codes: Tensor) -> Tensor:
         return self.local_model.log_ratio_of_trials(theta, codes) + self.region.log_gate(theta)
-
-    def is_at_edge(self, codes: Tensor) -> bool:
-        """Whether the runs that suit these trials lie further out than most runs do."""
-        weights = self.local_model.log_ratio(self.theta[None], codes).mean(0).softmax(0)
-        distances = self.region.distance(self.theta)
-        return bool(weights @ distances > distances.quantile(0.85))

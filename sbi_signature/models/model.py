@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.data.arrays import digest
+from sbi_signature.data.arrays import digest, rounded_digest
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.data.envelope import Envelope
 from sbi_signature.data.format import SeriesFormat
@@ -104,13 +104,14 @@ class Model:
     def complaint(self, x: np.ndarray) -> str | None:
         """A warning about these trials `(n, T, d)`, if they call for one."""
         caveats, label = self.caveats, self.format.label
-        is_another = caveats.target and caveats.target != digest(x)
+        # Fits from before version 0.2.0 hold the digest of the exact values.
+        is_another = caveats.target not in ("", rounded_digest(x), digest(x))
+        if is_another and self.focus:  # It places any series in its region, however far off.
+            return ELSEWHERE
         if caveats.typicality is None or (caveats.is_deterministic and not is_another):
             return None  # An exact likelihood is a better judge than the runs' looks.
         series = self.admit(x)
         complaint = caveats.typicality.complaint(series, label)
-        if is_another and self.focus and (complaint or self.focus.is_at_edge(self.encode(x))):
-            return ELSEWHERE.format(f": {complaint}" if complaint else "")
         if complaint and (texture := caveats.typicality.texture(series, label)):
             return TEXTURE.format(texture)
         return complaint and UNLIKE.format(complaint)

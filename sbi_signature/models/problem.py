@@ -40,7 +40,7 @@ class Problem:
     """Everything that a fit needs, checked.
 
     `drawn_from_prior` speaks of all runs, while `data` holds only the valid ones, and
-    with a `region` only those inside. `target` is the digest of `x_o`, if there is one.
+    with a `region` only those inside. `target` is the rounded digest of `x_o`, if there is one.
     Valid runs at `outer_theta` serve only to tell where runs fail.
     """
 

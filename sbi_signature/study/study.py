@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from sbi_signature.data.arrays import digest
+from sbi_signature.data.arrays import rounded_digest
 from sbi_signature.data.converting import as_trials
 from sbi_signature.data.matching import refuse_infinite
 from sbi_signature.data.roles import Options
@@ -254,7 +254,7 @@ class Study(PicklesByName):
         self.store.sync()
         fit, problem = self._prepared(self.setting())
         x_o = self.observation if x_o is None else x_o
-        is_own = bool(problem.target) and problem.target == digest(
+        is_own = bool(problem.target) and problem.target == rounded_digest(
             problem.envelope.read(x_o, problem.format)
         )
         return diagnose(problem, prior, x_o, is_own and fit.has_exact_likelihood, progress)

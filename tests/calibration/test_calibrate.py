@@ -69,9 +69,12 @@ def test_diagnose_speaks_of_the_region_near_the_observation(result):
     np.testing.assert_allclose(report.parameter_gains, exact, atol=0.6)
 
 
-def test_a_far_observation_is_warned_about(result):
-    with pytest.warns(UserWarning, match="chosen for one observation"):
+def test_any_other_observation_is_warned_about(result):
+    with pytest.warns(UserWarning, match="^This fit's runs were chosen for one observation"):
         result.posterior.sample((10,), x=X_O[::-1].copy())
+    batch = torch.tensor(np.array([X_O, X_O + 1, X_O - 0.3])).float()
+    with pytest.warns(UserWarning, match=r"row\(s\) 1, 2 of these 3 .* for one observation"):
+        result.posterior.sample_batched((10,), x=batch, show_progress_bars=False)
 
 
 def test_every_sampler_copes_with_the_sharp_posterior(result):

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_signature.data.arrays import digest
+from sbi_signature.data.arrays import rounded_digest
 from sbi_signature.data.batch import SeriesBatch
 from sbi_signature.models.failures import FlatModel, ModelWithFailures, with_failures
 from sbi_signature.models.interface import RatioModel, TrainingSet
@@ -69,10 +69,9 @@ def with_atoms(model: RatioModel, data: TrainingSet, rng: np.random.Generator) -
     return ModelWithAtoms(model, atoms) if atoms else model
 
 
-@np.errstate(over="ignore")
 def _digests(series: SeriesBatch) -> list[str]:
-    """The same however a series was padded, and in whichever precision it came."""
+    """The same however a series was padded."""
     return [
-        digest(*(part[:length].astype(np.float32) + 0 for part in pair))  # -0 + 0 is 0.
+        rounded_digest(*(part[:length] for part in pair))
         for *pair, length in zip(series.values, series.times, series.lengths, strict=True)
     ]

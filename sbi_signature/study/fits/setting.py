@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch.distributions import Distribution
 
-from sbi_signature.data.arrays import digest
+from sbi_signature.data.arrays import digest, rounded_digest
 from sbi_signature.data.converting import as_trials
 from sbi_signature.data.matching import Match
 from sbi_signature.data.selecting import ObservedPart
@@ -98,7 +98,7 @@ class Setting:
     def problem(self) -> Problem:
         """All valid runs, as the simulator gave them."""
         problem = checked_problem(self.selection, self.prior, self.recipe, self.seed)
-        return replace(problem, target=self.target)
+        return replace(problem, target="" if self.x_o is None else rounded_digest(self.x_o))
 
     @cached_property
     def comparison(self) -> Comparison:
