@@ -41,7 +41,7 @@ class Region:
     def around(
         cls, recent: np.ndarray, valid: np.ndarray, prior_scores: NormalScores
     ) -> "Region":
-        scores = prior_scores.near(recent)
+        scores = prior_scores.near(recent, valid)
         z = scores.of_array(recent)
         # A whole number may be the same in all recent runs.
         floor = 0.05 * scores.of_array(valid).std(0) * (z.std(0) < 1e-9)

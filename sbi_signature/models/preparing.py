@@ -176,7 +176,7 @@ def _focused(problem: Problem, recent: np.ndarray) -> Problem:
     data = replace(
         data[inside],
         far=data[~inside],
-        scores=data.scores.near(data.theta[inside]).varying_in(data.theta[inside]),
+        scores=data.scores.near(data.theta[inside], data.theta).varying_in(data.theta[inside]),
     )
     problem = problem.decided(num_used=len(data.theta))
     return replace(problem, data=data, failed_theta=failed[region.holds(failed)], region=region)

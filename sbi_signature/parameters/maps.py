@@ -159,14 +159,17 @@ class NormalScores:
             free,
         )
 
-    def near(self, theta: np.ndarray) -> "NormalScores":
-        """A smooth map for a small part of the prior, where these theta lie."""
+    def near(self, theta: np.ndarray, every: np.ndarray) -> "NormalScores":
+        """A smooth map for a small part of the prior, where these theta lie.
+
+        It must also take `every` other theta, so a parameter with both signs has no logarithm.
+        """
         logged, theta = [], theta.copy()
         for index, column in enumerate(theta.T):
             if column.min() > 0 and np.ptp(column) > 1e-4 * column.max():
                 skew, logarithm = stats.skew(column), np.log(column)
                 is_better = skew > 0.4 and abs(stats.skew(logarithm)) < skew
-                if is_better or index in self.logged:
+                if (is_better and every[:, index].min() > 0) or index in self.logged:
                     logged.append(index)
                     column[:] = logarithm
         mean, sd = torch.tensor(theta.mean(0)), torch.tensor(theta.std(0))

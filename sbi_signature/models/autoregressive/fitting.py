@@ -7,7 +7,7 @@ import torch
 
 from sbi_signature.models.autoregressive.density import LOG_SCALE, NUM_OUTPUTS
 from sbi_signature.models.autoregressive.inputs import InputReader, Steps
-from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelihood
+from sbi_signature.models.autoregressive.likelihood import AutoregressiveLikelihood, log_terms
 from sbi_signature.models.autoregressive.network import NUM_FEATURES, learn_features
 from sbi_signature.models.autoregressive.scoring import Scoring, Solution
 from sbi_signature.models.autoregressive.terms import Terms
@@ -16,6 +16,7 @@ from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Un
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
 VALUES_PER_UPDATE, MIN_VALUES = 6, 1500
+MAX_EXCESS_LOSS = 2.0  # Nats for each value of a far run, over nearly all near runs'.
 MIN_FOR_SHAPE = 150  # Values of a channel. Fewer show no skew or tails.
 
 
@@ -54,6 +55,7 @@ def fit_models(
     network, units, outputs = learn_features(
         reader, steps, whitened.float(), weights, num_updates
     )
+    weights = weights * _is_predicted(steps, outputs, len(runs.z))
     terms, orders = Terms.of(runs.z, units)
     steps = steps._replace(inputs=torch.cat([steps.inputs, network(steps.inputs)], 1))
     uses = np.full((reader.num_channels, NUM_FEATURES), 0 if reader.is_vector else NUM_OUTPUTS)
@@ -81,6 +83,18 @@ def fit_models(
     return [
         AutoregressiveLikelihood(reader, network, terms, one.regression) for one in solutions
     ]
+
+
+def _is_predicted(steps: Steps, outputs: torch.Tensor, num_near: int) -> torch.Tensor:
+    """All near runs, and the far ones that the network's model predicts about as well.
+
+    The others have such large scores that they would set Fisher's step, whatever their weight.
+    """
+    losses = -log_terms(outputs[:, :, None], steps).sum((1, 2, 3))
+    losses /= steps.is_scored.sum((1, 2)).clamp(1)
+    is_kept = losses < losses[:num_near].quantile(0.95) + MAX_EXCESS_LOSS
+    is_kept[:num_near] = True
+    return is_kept
 
 
 def _num_updates(num_values: int, runs: Runs, effort: Effort) -> int:

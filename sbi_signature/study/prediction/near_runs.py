@@ -61,7 +61,7 @@ class NearRuns:
 
 def scores_near(theta: np.ndarray, draws: np.ndarray) -> NormalScores:
     """A smooth map of the runs' theta and of the posterior's draws."""
-    return NormalScores.of(theta).near(np.vstack([draws, theta])).varying_in(theta)
+    return NormalScores.of(theta).near(np.vstack([draws, theta]), theta).varying_in(theta)
 
 
 def distances_from(draws: Tensor, runs: Tensor) -> Tensor:
