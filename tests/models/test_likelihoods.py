@@ -122,6 +122,24 @@ def test_the_posterior_is_near_the_exact_one(name):
     assert distance.mean() < 0.13
 
 
+@pytest.mark.parametrize("has_far_runs", [False, True])
+def test_neither_short_series_nor_runs_at_absurd_distances_spoil_the_fit(has_far_runs):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(200, 4))
+    x = rng.normal(z[:, None], 1, (200, 20, 4))
+    z[150:, 0] = np.where(z[150:, 0] < 0, -500, z[150:, 0])
+
+    def runs(rows, far=None):
+        series = SeriesFormat().to_batch(x[rows])
+        return Runs(z[rows], series, series, np.arange(len(series)), far=far)
+
+    far, new = runs(slice(150, 200)) if has_far_runs else None, runs(slice(100, 150))
+    model = fit_steps(runs(slice(100), far))
+    ours = model.log_likelihood(torch.tensor(new.z[:, None]), model.encode(new.series))[:, 0]
+    exact = stats.norm.logpdf(x[100:150], new.z[:, None]).sum((1, 2))
+    assert np.mean(exact - ours.numpy()) < 4  # Nats, over 80 values.
+
+
 def test_a_series_with_gaps_counts_for_less_and_may_end_early():
     rng, grid = np.random.default_rng(0), torch.tensor(GRID)[None]
     z = rng.uniform(-1.7, 1.7, (260, 1))

@@ -1,13 +1,14 @@
 import gzip
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from helpers import FIXTURES
 from scipy import stats
 from torch import distributions as D
 
-from sbi_signature.parameters.maps import standardising
+from sbi_signature.parameters.maps import NormalScores, standardising
 from sbi_signature.parameters.priors import prepare_prior
 
 
@@ -39,3 +40,12 @@ def test_a_released_posterior_over_shares_and_a_rate_opens():
     assert samples.mean(0).tolist() == pytest.approx([1 / 6, 2 / 6, 3 / 6, 1], rel=0.1)
     transform = posterior.theta_transform
     torch.testing.assert_close(transform.inv(transform(samples)), samples)
+
+
+def test_only_a_parameter_that_is_always_positive_gets_a_logarithm_near_the_posterior():
+    rng = np.random.default_rng(0)
+    every, near = rng.uniform([-2, 0.01], 2, (200, 2)), rng.lognormal(-1, 0.4, (100, 2))
+    scores = NormalScores.of(every).near(near, every)
+    assert scores.logged == (1,)
+    expected = (every[:, 0] - near[:, 0].mean()) / near[:, 0].std()
+    np.testing.assert_allclose(scores.of_array(every)[:, 0], expected)

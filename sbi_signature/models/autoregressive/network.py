@@ -4,8 +4,13 @@ It is trained as part of a dense model whose outputs are W(z) φ(past). φ joins
 features with the last values, and W is linear in z and in a layer of tanh units of z. A group
 lasso on W, and on the weights of each input, keeps the features few and apart. The dense model
 is then dropped: its features and its outputs are where the sparse regression starts.
+
+A few short series are soon learnt by heart. So some steps are held out, and the weights are the
+last running average that predicts them about as well as any did (early stopping). Training
+still runs to its end, since a rise of that loss is often brief.
 """
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +31,9 @@ from sbi_signature.runtime.threads import stop_if_abandoned
 NUM_HIDDEN, NUM_FEATURES = 32, 12
 RUNS_PER_BATCH, VALUES_PER_RUN, RATE = 80, 24, 0.03
 LASSO, DECAY = 10.0, 10.0
+HELD_SHARE, MAX_HELD = 0.1, 1000  # Of the steps, which tell when to stop.
+UPDATES_PER_CHECK, AVERAGING = 20, 0.1
+TOLERANCE = 0.01  # Nats for each held-out value. Losses that differ by less are a tie.
 MAX_SLOPE = 100.0  # One wild batch must not set the size of all later steps.
 
 
@@ -75,6 +83,22 @@ class _DenseModel:
             lags @ line,
         )
         self.tables = tuple(table.contiguous() for table in tables)
+        count, _, length = steps.values.shape
+        ranks = torch.randperm(count * length, generator=generator).view(count, length)
+        self.is_held = ranks < min(HELD_SHARE * count * length, MAX_HELD)
+
+    def copy(self) -> "_DenseModel":
+        """With weights of its own, and the same data."""
+        other = copy.copy(self)
+        other.network, other.units, other.head = copy.deepcopy(
+            (self.network, self.units, self.head)
+        )
+        return other
+
+    @torch.no_grad()
+    def held_out_loss(self, weights: Tensor) -> float:
+        rows, columns = self.is_held.nonzero().T
+        return float(self.loss(rows, columns[:, None], weights[rows, None]))
 
     @property
     def weights(self) -> list[Tensor]:
@@ -93,17 +117,22 @@ class _DenseModel:
         return torch.stack([location, log_scale, logit, offset + 0.6, ratio + 0.1])
 
     def batch_loss(self, weights: Tensor) -> Tensor:
-        """Minus the mean log density, at random steps of runs drawn by their weights."""
+        """At random steps of runs drawn by their weights."""
         count, channels, length = self.steps.values.shape
         rows = torch.multinomial(weights, RUNS_PER_BATCH, True, generator=self.generator)
         width = min(max(VALUES_PER_RUN // channels, 6), length)
         columns = torch.randint(length, (len(rows), width), generator=self.generator)
+        return self.loss(rows, columns, ~self.is_held[rows[:, None], columns])
+
+    def loss(self, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
+        """Minus the mean log density, at steps `(n, k)` of these runs."""
         outputs = self.outputs(
             self.z[rows], *(one[rows[:, None], columns] for one in self.tables)
         )
         values, low, high, is_scored = (
             part[rows[:, None], :, columns].mT for part in self.steps[1:5]
         )
+        is_scored = is_scored * weights[:, None]
         terms = (
             log_probability(outputs, low, high) if low.numel() else log_density(outputs, values)
         )
@@ -122,6 +151,7 @@ def learn_features(
 ) -> tuple[FeatureNetwork, Tensor, Tensor]:
     """The network, the tanh units of the whitened z, and the outputs `(5, N, d, S)`."""
     model = _DenseModel(reader, steps, z)
+    average, kept, least = model.copy(), model.copy(), torch.inf
     optimisers = [Soap(one.requires_grad_()) for one in model.weights]
     total = float(weights @ steps.is_scored.sum((1, 2))) + 1
     for done in range(num_updates):
@@ -129,11 +159,15 @@ def learn_features(
         loss = model.batch_loss(weights) + model.penalty() / total
         rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
         gradients = torch.autograd.grad(loss, model.weights)
-        for optimiser, gradient in zip(optimisers, gradients, strict=True):
-            optimiser.step(gradient.nan_to_num(0, 0, 0).clamp(-MAX_SLOPE, MAX_SLOPE), rate)
-    for one in model.weights:
-        one.requires_grad_(False)
-    return model.network, model.units, model.outputs(z, *model.tables)
+        for optimiser, slope, mean in zip(optimisers, gradients, average.weights, strict=True):
+            optimiser.step(slope.nan_to_num(0, 0, 0).clamp(-MAX_SLOPE, MAX_SLOPE), rate)
+            mean.lerp_(optimiser.weights.detach(), AVERAGING)
+        if (num_updates - 1 - done) % UPDATES_PER_CHECK == 0:
+            held_out = average.held_out_loss(weights)
+            least = min(least, held_out)
+            if held_out <= least + TOLERANCE:
+                kept = average.copy()
+    return kept.network, kept.units, kept.outputs(z, *kept.tables)
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
