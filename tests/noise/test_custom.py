@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -249,6 +250,17 @@ def test_a_file_asks_for_the_function_and_a_pickle_keeps_it(offset_result, tmp_p
         sbi_signature.load(path, noise=wider)
     loaded = SignatuRE(PRIOR).build_posterior(sbi_signature.load(path, noise=OFFSET))
     torch.testing.assert_close(loaded.potential(theta, x=X_O + 1.5), expected)
+    prior = OFFSET.parameters["offset"].prior
+    # Another version of torch, or another processor, draws other values from the same prior.
+    with mock.patch("sbi_signature.noise.custom.parameters.NUM_DRAWS", 1500):
+        elsewhere = Custom(OFFSET.function, offset=prior)
+    loaded = SignatuRE(PRIOR).build_posterior(sbi_signature.load(path, noise=elsewhere))
+    torch.testing.assert_close(
+        loaded.potential(theta, x=X_O + 1.5), expected, atol=0.01, rtol=0
+    )
+    narrower = Custom(OFFSET.function, offset=stats.norm(prior.mean(), 0.9 * prior.std()))
+    with pytest.raises(ValueError, match="other densities"):
+        sbi_signature.load(path, noise=narrower)
     again = pickle.loads(pickle.dumps(offset_result))
     torch.testing.assert_close(again.posterior.potential(theta), expected)
     assert again.summary().noise == offset_result.summary().noise

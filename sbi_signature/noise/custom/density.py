@@ -7,7 +7,7 @@ one, so they are off, and a row that breaks them gets the density 0.
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,12 +17,14 @@ from torch.distributions import Distribution, Independent
 from sbi_signature.noise.custom.form import Custom
 from sbi_signature.noise.custom.parameters import Parameter
 from sbi_signature.noise.laws import TINY
+from sbi_signature.parameters.priors import finite_log_prob
 from sbi_signature.parameters.support import support_of
 from sbi_signature.runtime.saving import saved
 from sbi_signature.runtime.seeding import seeded
 
 TERMS_PER_CALL = 300_000  # Keeps the tensors of one call in the cache.
 OVERSHOOT = 0.05  # Of the outputs' size: as far as an emulator may stray past 0 or 1.
+MAX_SHIFT = 0.25  # In u, between two sets of draws from the same prior.
 HOW_TO_WRITE = (
     "It gets a tensor (n, {}) of the outputs at the measured points, without the gaps of x_o, "
     "and each parameter as (n, 1). Use torch's functions and not NumPy's, and convert each "
@@ -42,7 +44,8 @@ class Density:
 
     Attributes:
         label: The function, and what it is the noise of, for messages.
-        example: Outputs `(V,)` that it takes, values `(V,)` that it may give, and their `mark`.
+        example: Outputs `(V,)` that it takes, values `(V,)` that it may give, two sets of
+            parameters `(2, K)` in their own units, and the `mark` of all these.
         is_joint: Whether the values have no densities of their own.
         is_separable: Whether they have, and each depends only on its own output.
         width: The numbers that its distribution holds for each row.
@@ -77,12 +80,37 @@ class Density:
             u[:, k] = one.draws.quantile(places[:, k])
         return u
 
-    def mark(self, outputs: Tensor, x: Tensor) -> Tensor:
-        """Numbers that tell this function and these priors from others."""
-        u = torch.linspace(0.2, 0.8, len(self.names)).double()[None]
-        terms = self.log_terms(x[None, None], outputs[None], u)
-        values = [one[0] for one in self.values(u).values()]
-        return torch.cat([terms.flatten(), self.log_prior(u), *values])
+    def with_example(self, outputs: Tensor, x: Tensor) -> "Density":
+        columns = self.values(self._example_u).values()
+        values = torch.cat([self._example_u[:, :0], *columns], 1)
+        return replace(self, example=(outputs, x, values, self.mark(outputs, x, values)))
+
+    def fits_example(self) -> bool:
+        """Whether `custom` has the function and the priors that gave the example."""
+        outputs, x, values, expected = self.example
+        if not torch.allclose(self._coordinates(values), self._example_u, 0, MAX_SHIFT):
+            return False
+        found = self.mark(outputs, x, values)
+        return found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-6)
+
+    def mark(self, outputs: Tensor, x: Tensor, values: Tensor) -> Tensor:
+        """Densities that tell this function and these priors from others.
+
+        None depends on u, whose scale comes from draws that differ between versions of torch.
+        """
+        terms = self.log_terms(x[None, None], outputs.expand(2, -1), self._coordinates(values))
+        pairs = zip(self.parameters.values(), values.T[..., None], strict=True)
+        priors = [finite_log_prob(one.prepared, column) for one, column in pairs]
+        return torch.cat([terms.flatten(), *priors])
+
+    @property
+    def _example_u(self) -> Tensor:
+        steps = torch.linspace(0, 0.4, len(self.names), dtype=torch.float64)
+        return torch.stack([steps - 1, steps + 1])
+
+    def _coordinates(self, values: Tensor) -> Tensor:
+        pairs = zip(self.parameters.values(), values.T[..., None], strict=True)
+        return torch.cat([values[:, :0], *(one.transform.inv(own) for one, own in pairs)], 1)
 
     def log_terms(self, x: Tensor, outputs: Tensor, u: Tensor, mend: bool = True) -> Tensor:
         """`(R, V)` of trials `(n, R or 1, V)` together, or fewer columns if values are joint.

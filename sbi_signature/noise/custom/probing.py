@@ -1,5 +1,6 @@
 """Try the user's function before any run, on outputs that a simulator might give."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -69,12 +70,11 @@ def _at_example(density: Density, outputs: Tensor) -> tuple[float, Density]:
     matrix = getattr(distribution, "scale_tril", None)
     width = len(x) if matrix is None or not matrix.stride(0) else matrix[0].numel()
     found = replace(density, is_joint=terms.shape[1] != len(x), width=width)
-    found.example = outputs, x, found.mark(outputs, x)
-    return float((terms[0] != terms[1]).double().mean()), found
+    return float((terms[0] != terms[1]).double().mean()), found.with_example(outputs, x)
 
 
 def _check_rows_and_slopes(density: Density) -> None:
-    outputs, x, _ = density.example
+    outputs, x = density.example[:2]
     rows = outputs * torch.tensor([[1], [0.98], [0.95]], dtype=torch.float64)
     u = torch.tensor([[0], [0.1], [0.2]], dtype=torch.float64).expand(3, len(density.names))
     with torch.enable_grad():
@@ -96,7 +96,7 @@ def _is_separable(density: Density) -> bool:
     """Any two places differ in some bit, so masks by bit show every dependence."""
     if density.is_joint:
         return False
-    outputs, x, _ = density.example
+    outputs, x = density.example[:2]
     bits = torch.arange(len(x)) >> torch.arange(len(x).bit_length())[:, None] & 1
     is_moved = torch.cat([0 * bits[:1], bits, 1 - bits]).bool()
     rows = outputs.where(~is_moved, 0.98 * outputs + 1e-3 * (outputs == 0))
@@ -179,14 +179,10 @@ def attach(density: Density, noise: Any) -> None:
             f"{density.label} is needed again, since a file holds no code. Pass the noise that "
             "this fit was made with: load(path, noise=...)."
         )
-    outputs, x, expected = density.example
     for custom in customs:
-        if set(custom.parameters) == set(density.names):
-            try:
-                found = replace(density, custom=custom).mark(outputs, x)
-            except CustomError:
-                continue  # It may be another channel's.
-            if found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-6):
+        with suppress(CustomError):  # It may be another channel's.
+            has_names = set(custom.parameters) == set(density.names)
+            if has_names and replace(density, custom=custom).fits_example():
                 density.custom = custom
                 return
     raise CustomError(
