@@ -13,6 +13,7 @@ from matplotlib.image import imread
 
 from benchmarks import scoreboard
 from benchmarks.accuracy import one_round as run
+from benchmarks.helpers import measures
 from benchmarks.helpers.measures import exact_gain, log_ratio_given
 from benchmarks.helpers.observations import read_observation
 from sbi_signature.__main__ import main
@@ -57,10 +58,12 @@ def test_the_measures_shortcut_equals_sbis_own_call(method):
 def test_the_exact_gain_from_a_few_draws_is_that_from_all():
     theta, x = run.simulate(OU, 60, seed=0)
     guide = run.train("signature", OU, theta[20:], x[20:], OU.observation)
-    draws = OU.prior.sample((10_000,))
+    torch.manual_seed(1)
+    draws = OU.prior.sample((measures.NUM_PRIOR_DRAWS,))
     pairs = zip(theta[:20], x[:20], strict=True)
     table = torch.stack([OU.log_likelihood(torch.cat([t[None], draws]), s) for t, s in pairs])
-    expected = float((table[:, 0] - table.logsumexp(1)).mean()) + np.log(10_001)
+    expected = float((table[:, 0] - table.logsumexp(1)).mean()) + np.log(1 + len(draws))
+    torch.manual_seed(1)  # For the same draws.
     assert exact_gain(OU, theta[:20], x[:20], guide) == pytest.approx(expected, abs=0.08)
 
 

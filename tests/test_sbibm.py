@@ -76,13 +76,13 @@ def test_rounds_spend_the_same_budget_and_come_nearer():
 
 @pytest.mark.parametrize("name", sbibm.get_available_tasks())
 def test_every_task_simulates_series_like_its_observation(name):
-    task, allowed = sbibm.get_task(name), torch.serialization.get_safe_globals()
+    task, allowed = sbibm.get_task(name), set(torch.serialization.get_safe_globals())
     simulator = get_simulator(task, 100)
     x = as_series(task, simulator(task.get_true_parameters(1).repeat(100, 1)))
     x_o = as_series(task, task.get_observation(1))
     assert simulator.num_simulations == 100
     assert ((x.amin(0) <= x_o) & (x_o <= x.amax(0))).float().mean() > 0.7
-    assert set(torch.serialization.get_safe_globals()) == set(allowed)
+    assert set(torch.serialization.get_safe_globals()) == allowed
 
 
 @pytest.mark.parametrize(

@@ -156,6 +156,8 @@ def _draw_histogram(axes: Any, marginal: Marginal, is_labelled: bool) -> None:
 
 def _draw_contours(axes: Any, first: Marginal, second: Marginal) -> None:
     """A kernel density estimate, binned along the principal axes so that a ridge stays thin."""
+    from matplotlib.colors import to_rgba
+
     rng, columns = np.random.default_rng(0), []
     for one in (first, second):
         # Each whole number fills its cell, and a parameter that has settled gets some width.
@@ -176,7 +178,7 @@ def _draw_contours(axes: Any, first: Marginal, second: Marginal) -> None:
         second.in_units(nodes[..., 1]),
         density,
         np.array(levels) * [1, 1.001, 1],  # They must rise, even if the draws repeat.
-        colors=[("C0", 0.25), ("C0", 0.6)],
+        colors=[to_rgba("C0", 0.25), to_rgba("C0", 0.6)],
     )
 
 

@@ -85,6 +85,9 @@ class Clock:
             ticks, tick = (1e9, "ns") if self.origin else (1e6, "us")
             whole = (ticks * counts).round().astype(np.int64) + self.origin
             dates = pd.Index(whole.astype(f"{like.local.dtype.str[:3]}[{tick}]"))
+            # pandas 2 will not compare series whose times differ in their resolution.
+            if np.datetime_data(like.local.dtype)[0] == "ns":
+                dates = dates.as_unit("ns")
         if like.ends is not None:
             is_interval = like.form in ("left", "right", "both", "neither")
             return dates if is_interval else dates.to_period(like.form)

@@ -63,8 +63,8 @@ def about_batch(messages: dict[int, str], count: int) -> str:
         len(messages) > MAX_NAMED
     )
     row, first = next(iter(messages.items()))
-    if first == ELSEWHERE:
-        return f"For row(s) {rows} of these {count} observations: {first}"
+    if first.startswith(ELSEWHERE):
+        return f"For row(s) {rows} of these {count} observations: {ELSEWHERE}"
     return (
         f"{len(messages)} of these {count} observations are unlike the simulations: row(s) "
         f"{rows}. About one in 70 of a simulator's own series is. For row {row}: {first}"

@@ -106,12 +106,14 @@ class Model:
         caveats, label = self.caveats, self.format.label
         # Fits from before version 0.2.0 hold the digest of the exact values.
         is_another = caveats.target not in ("", rounded_digest(x), digest(x))
-        if is_another and self.focus:  # It places any series in its region, however far off.
-            return ELSEWHERE
         if caveats.typicality is None or (caveats.is_deterministic and not is_another):
             return None  # An exact likelihood is a better judge than the runs' looks.
         series = self.admit(x)
         complaint = caveats.typicality.complaint(series, label)
+        if is_another and self.focus:  # It places any series in its region, however far off.
+            return ELSEWHERE + (
+                f" It is also unlike the runs: {complaint}." if complaint else ""
+            )
         if complaint and (texture := caveats.typicality.texture(series, label)):
             return TEXTURE.format(texture)
         return complaint and UNLIKE.format(complaint)

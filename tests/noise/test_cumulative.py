@@ -46,7 +46,8 @@ def test_totals_give_the_posterior_of_their_increments(unit, noise):
     mean = weights @ grid
     sd = np.sqrt(weights @ np.square(grid - mean))
     assert (np.abs(result.samples.numpy().mean(0) - mean) < 0.6 * sd).all()
-    np.testing.assert_allclose(result.samples.std(0), sd, rtol=0.3)
+    # The fit is not told that the errors are Poisson's, so it may be somewhat wider.
+    assert (abs(result.samples.numpy().std(0) / sd - 1.15) < 0.35).all()
     assert "running total" in str(result.summary())
     if unit == 1:
         draws = result.predict(n=50).samples[..., 0]

@@ -81,7 +81,8 @@ class CustomLikelihood:
             inputs = outputs.detach().requires_grad_(), u.detach().requires_grad_()
             values = self.density.log_terms(self.x, *inputs).sum(1)
             slopes = torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
-        return values.detach(), slopes[0].nan_to_num(0, 0, 0), slopes[1].nan_to_num(0, 0, 0)
+        in_outputs, in_u = (one.detach().nan_to_num(0, 0, 0) for one in slopes)
+        return values.detach(), in_outputs, in_u
 
     def replicates(self, outputs: Tensor) -> Tensor:
         """`(S, V)` measurements of outputs `(V,)`, with the parameters at their mode."""

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from tqdm.auto import tqdm
 
+from sbi_signature.parameters.maps import unconstraining
 from sbi_signature.parameters.priors import finite_log_prob, snap, whole_columns
 from sbi_signature.parameters.support import is_simplex, parts_of
 from sbi_signature.plugin.posteriors.amortised import AmortisesSeries
@@ -168,12 +169,18 @@ class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
         if not args and "warm_up_rounds" not in options and not self._is_trained_on(x):
             self._start_at(self._bind_iid(x, check_num_observations=False))
             options["warm_up_rounds"] = 0
-        if self.vi_method != "fKL" and self._has_steps():
+        with seeded(0):
+            draws = self.q.sample((NUM_PROBES,))
+        if self.vi_method != "fKL" and self._has_steps(draws):
             self.set_vi_method("fKL")
         return super().train(x, *args, **options)
 
     def train_amortized(self, *args: Any, **options: Any) -> Any:
-        if self._has_steps():
+        prior = self.potential_fn.prior
+        with seeded(0):  # Each observation has its own flow, and so the whole prior counts.
+            transform = unconstraining(prior)
+            points = transform(prior.sample((NUM_PROBES,)))
+        if self._has_steps(transform.inv(2 * points - points.flip(0))):
             raise ValueError(
                 "Amortised VI follows the potential's gradient, so it cannot fit a prior with "
                 "whole numbers or with bounds that it does not declare. Use train(x=x_o) for "
@@ -212,13 +219,12 @@ class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
         rows = theta.detach().reshape(-1, theta.shape[-1])
         return finite_log_prob(self.potential_fn.prior, rows).isfinite().view(theta.shape[:-1])
 
-    def _has_steps(self) -> bool:
-        """Whether the flow meets steps in the potential, which only the forward KL can fit.
+    def _has_steps(self, draws: Tensor) -> bool:
+        """Whether a flow with these draws meets steps, which only the forward KL can fit.
 
         The other divergences follow the potential's gradient, which does not show a step.
         """
-        with seeded(0):
-            leaks = not self._is_possible(self.q.sample((NUM_PROBES,))).all()
+        leaks = not self._is_possible(draws).all()
         return leaks or bool(whole_columns(self.potential_fn.prior).any())
 
     def _start_at(self, potential: Any) -> None:

@@ -118,6 +118,7 @@ def test_what_a_forked_worker_inherited_does_not_outlast_the_callers_setting(mod
             assert values(model.simulator, executor=pool)[0] == model.POPULATION
 
 
+@pytest.mark.skipif(not hasattr(stats, "truncate"), reason="It needs scipy 1.15.")
 def test_an_object_keeps_its_class_or_is_named():
     error = stats.truncate(stats.Normal(mu=0, sigma=0.1), 0, 10)
     count, old = stats.poisson_binom([0.1, 0.5, 0.9]), stats.gamma(3)
