@@ -6,8 +6,8 @@ lasso on W, and on the weights of each input, keeps the features few and apart. 
 is then dropped: its features and its outputs are where the sparse regression starts.
 
 A few short series are soon learnt by heart. So some steps are held out, and the weights are the
-last running average that predicts them about as well as any did (early stopping). Training
-still runs to its end, since a rise of that loss is often brief.
+last running average that predicts them about as well as any did (early stopping). If the
+training diverges, it goes back to those weights, with half the learning rate.
 """
 
 import copy
@@ -33,8 +33,9 @@ RUNS_PER_BATCH, VALUES_PER_RUN, RATE = 80, 24, 0.03
 LASSO, DECAY = 10.0, 10.0
 HELD_SHARE, MAX_HELD = 0.1, 1000  # Of the steps, which tell when to stop.
 UPDATES_PER_CHECK, AVERAGING = 20, 0.1
-TOLERANCE = 0.01  # Nats for each held-out value. Losses that differ by less are a tie.
-MAX_SLOPE = 100.0  # One wild batch must not set the size of all later steps.
+# Nats for each held-out value, over the least so far: what is a tie, and what is divergence.
+TOLERANCE, MAX_RISE = 0.01, 0.2
+MAX_SLOPE = 10.0  # The norm of a gradient. One wild batch must not set all later steps.
 
 
 @saved("FeatureNetwork")
@@ -151,23 +152,32 @@ def learn_features(
 ) -> tuple[FeatureNetwork, Tensor, Tensor]:
     """The network, the tanh units of the whitened z, and the outputs `(5, N, d, S)`."""
     model = _DenseModel(reader, steps, z)
-    average, kept, least = model.copy(), model.copy(), torch.inf
+    average, kept, least, peak = model.copy(), model.copy(), torch.inf, RATE
     optimisers = [Soap(one.requires_grad_()) for one in model.weights]
     total = float(weights @ steps.is_scored.sum((1, 2))) + 1
     for done in range(num_updates):
         stop_if_abandoned()
         loss = model.batch_loss(weights) + model.penalty() / total
-        rate = RATE * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
-        gradients = torch.autograd.grad(loss, model.weights)
+        rate = peak * min((done + 1) / 10, 1, 1.5 * (1 - done / num_updates))
+        gradients = _clipped(torch.autograd.grad(loss, model.weights))
         for optimiser, slope, mean in zip(optimisers, gradients, average.weights, strict=True):
-            optimiser.step(slope.nan_to_num(0, 0, 0).clamp(-MAX_SLOPE, MAX_SLOPE), rate)
+            optimiser.step(slope, rate)
             mean.lerp_(optimiser.weights.detach(), AVERAGING)
         if (num_updates - 1 - done) % UPDATES_PER_CHECK == 0:
             held_out = average.held_out_loss(weights)
             least = min(least, held_out)
             if held_out <= least + TOLERANCE:
                 kept = average.copy()
+            elif not held_out < least + MAX_RISE:
+                model, average, peak = kept.copy(), kept.copy(), peak / 2
+                optimisers = [Soap(one.requires_grad_()) for one in model.weights]
     return kept.network, kept.units, kept.outputs(z, *kept.tables)
+
+
+def _clipped(gradients: tuple[Tensor, ...]) -> list[Tensor]:
+    finite = [one.nan_to_num(0, 0, 0) for one in gradients]
+    norm = torch.cat([one.double().ravel() for one in finite]).norm()
+    return [one / max(float(norm) / MAX_SLOPE, 1) for one in finite]
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:
