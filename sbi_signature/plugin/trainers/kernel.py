@@ -277,7 +277,7 @@ class KernelTrainer(PicklesByName, SbiHooks, NRE_A):
     def diagnose(self, x_o: Any = None) -> Report:
         """Judge the fit from the simulations at hand, by refitting on parts of them.
 
-        It uses the options of the latest `train`, and takes about 4 times as long.
+        It uses the options of the latest `train`, and takes about 5 times as long.
 
         Args:
             x_o: An observation, to check whether it looks like the simulations. The
