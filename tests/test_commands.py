@@ -1,5 +1,7 @@
 """The demo and the benchmark command."""
 
+import importlib
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,7 @@ import torch
 from helpers import OU
 from matplotlib.image import imread
 
+import benchmarks
 from benchmarks import scoreboard
 from benchmarks.accuracy import one_round as run
 from benchmarks.helpers import measures
@@ -98,6 +101,13 @@ def test_the_scoreboard_fails_a_row_that_is_worse_by_more_than_its_noise(tmp_pat
     for shift in (1.0, -0.1, -0.2, np.nan):  # noqa: B007
         codes.append(scoreboard.main(arguments))
     assert codes == [0, 0, 1, 1]
+
+
+def test_every_benchmark_imports():
+    names = [one.name for one in pkgutil.walk_packages(benchmarks.__path__, "benchmarks.")]
+    assert "benchmarks.accuracy.models" in names
+    for name in names:
+        importlib.import_module(name)
 
 
 def test_the_scoreboard_needs_none_of_the_extras():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 from sklearn.utils.extmath import cartesian
 
-from benchmarks.accuracy.calibration import QUIET
+from benchmarks.helpers.common import QUIET
 from benchmarks.helpers.grid import Study, run_studies
 from sbi_signature import calibrate
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.helpers import forecasts
-from benchmarks.helpers.common import REPORT_SEEDS
+from benchmarks.helpers.common import QUIET, REPORT_SEEDS
 from benchmarks.helpers.deterministic import DETERMINISTIC, solved
 from benchmarks.helpers.grid import Study, run_studies
 from benchmarks.helpers.targets import get_target, quick_c2st
@@ -23,7 +23,7 @@ from sbi_signature.tasks import get_task
 BUDGETS = {
     "wide": (20, 40, 80, 200),
     "bent": (15, 30, 100),
-    "failing": (15, 30, 100),
+    "failing": (30, 100),
     "thirty": (60, 100),
     "ou": (20, 100),
     "ma2": (20, 100),
@@ -31,7 +31,6 @@ BUDGETS = {
     "lynx": (40, 100),
     "arma": (30, 60),
 }
-QUIET = {"show_progress_bars": False}
 _target = cache(get_target)
 
 

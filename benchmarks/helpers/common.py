@@ -9,6 +9,7 @@ from sbi_signature import METHODS
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import TASK_NAMES, Task
 
+QUIET = {"show_progress_bars": False}
 REPORT_SEEDS = [100, 101, 102, 103, 104]
 AMORTISED_TASKS = TASK_NAMES[:7]  # The others serve for one observation.
 PAPER_METHODS = ["gru_resnet", "bespoke_resnet", "k2_paper", "signature_paper"]

@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import signal, stats
 
-from benchmarks.helpers.common import simulate
+from benchmarks.helpers.common import QUIET, simulate
 from sbi_signature import calibrate
 from sbi_signature.tasks import get_task
 
-QUIET = {"show_progress_bars": False}
 NUM_STEPS, NUM_MEASURED, NOISE = 60, 40, 0.3
 PRIOR = {
     "drift": stats.uniform(-0.5, 1),

@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 import torch
 
-from benchmarks.helpers.common import AMORTISED_TASKS, fresh_pairs, simulate
+from benchmarks.helpers.common import AMORTISED_TASKS, QUIET, fresh_pairs, simulate
 from benchmarks.helpers.curves import CURVES
 from benchmarks.helpers.deterministic import BUDGETS, solved
 from benchmarks.helpers.linear import LINEAR, linear_target
@@ -16,8 +16,6 @@ from benchmarks.helpers.targets import get_target, quick_c2st
 from sbi_signature import SignatuRE, calibrate
 from sbi_signature.runtime.seeding import seeded
 from sbi_signature.tasks import Task
-
-QUIET = {"show_progress_bars": False}
 
 
 def _scores(

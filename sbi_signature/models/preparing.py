@@ -234,7 +234,8 @@ def _check_design(valid: np.ndarray, names: Names) -> None:
     if len(valid) < MIN_SIMULATIONS:
         raise ValueError(
             f"Got {len(valid)} valid simulations; training needs at least "
-            f"{MIN_SIMULATIONS}, and 50 or more is advisable. Append more."
+            f"{MIN_SIMULATIONS}, and 50 or more is advisable. Append more, or raise "
+            "num_simulations."
         )
     if (fixed := np.ptp(valid, axis=0) == 0).any():
         raise ValueError(
