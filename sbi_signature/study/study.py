@@ -230,6 +230,8 @@ class Study(PicklesByName):
         for message in problem.warnings():
             warn_user(message)
         result = fit.train(problem, progress)
+        if (wider := fit.wider_problem(problem)) is not None:
+            problem, result = wider, fit.train(wider, unwatched)
         self.first_round, self.observed_like = first_round, observed_like
         loss = problem.training_loss(result)
         return Trained(fit, result, loss, time.perf_counter() - started)

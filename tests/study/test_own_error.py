@@ -1,5 +1,7 @@
 """A stochastic fit's error, its residuals and its evidence, against closed forms."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -12,6 +14,7 @@ from sbi_signature.data.format import SeriesFormat
 from sbi_signature.models.preparing import _is_noisier
 from sbi_signature.study.checks.own_error import jackknife
 from sbi_signature.study.checks.residuals import traits
+from sbi_signature.study.fits.stochastic import StochasticFit
 
 PRIOR = {"memory": stats.uniform(-0.9, 1.8)}
 
@@ -95,3 +98,15 @@ def test_an_extreme_series_gets_no_noise_unless_it_is_harder_to_predict():
         SeriesFormat().to_batch(x[..., None]) for x in (runs, wandering[None], noisy[None])
     ]
     assert [_is_noisier(x_o, batches[0]) for x_o in batches[1:]] == [False, True]
+
+
+def test_a_last_round_that_has_collapsed_does_not_become_the_posterior():
+    def collapsed(self, count, rng):
+        theta = torch.tensor(rng.normal(0.1, 1e-3, (count, 1))).float()
+        return theta, np.quantile(theta, [0.05, 0.5, 0.95], 0)
+
+    x = autoregression({"memory": 0.4}, 1)
+    with mock.patch.object(StochasticFit, "next_runs", collapsed):
+        samples = calibrated(autoregression, x).samples
+    mean, sd = x[1:] @ x[:-1] / (x[:-1] @ x[:-1]), (x[:-1] @ x[:-1]) ** -0.5
+    assert abs(samples.mean() - mean) < sd and 0.7 < samples.std() / sd < 2.5

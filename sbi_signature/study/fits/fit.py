@@ -115,6 +115,10 @@ class Fit(ABC):
         Also the channels `(d,)` that the runs cannot support.
         """
 
+    def wider_problem(self, problem: Problem) -> Problem | None:
+        """One with more runs, if training showed that those of `problem` lie too close."""
+        return None
+
     def odd_residuals(self) -> dict[int, str]:
         """By channel, how the observation's one-step errors differ from the runs'."""
         return {}

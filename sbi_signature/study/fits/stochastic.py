@@ -1,5 +1,6 @@
 """The fit of a stochastic simulator, by the default recipe or by the paper's."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -34,6 +35,7 @@ from sbi_signature.study.prediction.near_runs import NearRuns
 MAX_PLANNING_RUNS = 300  # A fit that only chooses runs gains little from more.
 MIN_STEPWISE_WEIGHT = 0.1  # From there up, a model of each step is known to suit the series.
 MIN_EVIDENCE_WEIGHT = 0.2  # Below it, that model's density errs by several nats.
+MIN_REGION_GAIN = 0.1  # Nats. A region of 1.3 times the posterior's width gives 0.26.
 NUM_JUDGED = 1000  # Draws from the posterior.
 SETTLED_SHARE = 0.4  # Of the error that counts as unfinished, under which a loop may stop.
 
@@ -46,6 +48,18 @@ class StochasticFit(Fit):
 
     def problem(self) -> Problem:
         return stochastic_problem(self.setting.problem, self.setting.observed)
+
+    def wider_problem(self, problem: Problem) -> Problem | None:
+        """If the series cannot tell a region's runs apart, the region would be the posterior.
+
+        That happens after a round that was planned as if the simulator were deterministic.
+        """
+        is_informed = not self.result.parts or -self.result.validation_loss > MIN_REGION_GAIN
+        if problem.region is None or is_informed:
+            return None
+        observed = replace(self.setting.observed, recent=None)
+        wider = stochastic_problem(self.setting.problem, observed)
+        return wider.decided(unexplored_share=problem.decisions.unexplored_share)
 
     def next_runs(self, count: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray]:
         """Around the posterior. It draws from torch's generator, which the planner seeds."""
