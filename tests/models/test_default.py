@@ -100,7 +100,9 @@ def test_unidentifiable_parameters_come_back_as_the_prior():
     samples = draw(inference, noisy_level(torch.zeros(1, 2)), 2000)
     assert samples[:, :2].std(0).mean() < 0.4  # The exact sd is 0.29.
     torch.testing.assert_close(samples[:, 2:].std(0), prior.stddev[2:], atol=0, rtol=0.1)
-    assert samples[:, 2:].mean(0).abs().max() < 0.3
+    # About one fit in 14 selects a term by chance, which moves one of them by 0.25 sd.
+    shifts = samples[:, 2:].mean(0).abs() / prior.stddev[2:]
+    assert shifts.mean() < 0.08 and shifts.max() < 0.4
 
 
 def test_two_mirrored_modes_are_both_found():
