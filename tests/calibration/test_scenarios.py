@@ -131,7 +131,7 @@ def test_a_backtest_and_a_trainer_forecast_from_other_data(result):
     mean, sd = LEVELS.level.iloc[9] / 10, 10**-0.5
     exact = stats.truncnorm((-1 - mean) / sd, (1 - mean) / sd, mean, sd)
     assert abs(backtest.theta.mean() - exact.mean()) < 0.5 * exact.std()
-    assert 0.75 * exact.std() < backtest.theta.std() < 1.6 * exact.std()
+    assert 0.8 * exact.std() < backtest.theta.std() < 1.5 * exact.std()
     theta = np.linspace(-1, 1, 150)
     runs = [walk({"drift": one}, seed) for seed, one in enumerate(theta)]
     trainer = SignatuRE(PRIOR, **QUIET).append_simulations(theta, runs)

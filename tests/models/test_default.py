@@ -93,16 +93,26 @@ def test_pure_noise_gives_the_prior_back(trainer, count):
     assert estimator(theta, x).abs().mean() < 0.1
 
 
-def test_unidentifiable_parameters_come_back_as_the_prior():
+@pytest.fixture(scope="module")
+def eight_idle_parameters():
+    torch.manual_seed(0)
     prior = BoxUniform(-3 * torch.ones(10), 3 * torch.ones(10))
     theta = prior.sample((150,))
     inference, _ = fit(prior, theta, noisy_level(theta[:, :2]))
-    samples = draw(inference, noisy_level(torch.zeros(1, 2)), 2000)
+    return prior, draw(inference, noisy_level(torch.zeros(1, 2)), 2000)
+
+
+def test_unidentifiable_parameters_come_back_as_the_prior(eight_idle_parameters):
+    prior, samples = eight_idle_parameters
     assert samples[:, :2].std(0).mean() < 0.4  # The exact sd is 0.29.
     torch.testing.assert_close(samples[:, 2:].std(0), prior.stddev[2:], atol=0, rtol=0.1)
-    # About one fit in 14 selects a term by chance, which moves one of them by 0.25 sd.
     shifts = samples[:, 2:].mean(0).abs() / prior.stddev[2:]
     assert shifts.mean() < 0.08 and shifts.max() < 0.4
+
+
+@known_fault("About one fit in 14 moves an idle parameter by a quarter of its sd.")
+def test_no_unidentifiable_parameter_is_moved(eight_idle_parameters):
+    assert eight_idle_parameters[1][:, 2:].mean(0).abs().max() < 0.3
 
 
 def test_two_mirrored_modes_are_both_found():
@@ -157,13 +167,27 @@ def test_a_design_is_told_from_the_prior():
     assert not follows_prior(theta[:, [0, 0]], draws)
 
 
-def test_rounds_accumulate_and_prior_samples_can_be_discarded():
+def two_rounds():
+    """The trainer, exact draws, and the draws after the first round."""
     inference, _ = fit(OU.prior, *simulate(OU, 100, seed=14))
     reference = OU.reference_samples(1000)
     proposal = draw(inference, OU.observation)
     theta = proposal[:100]
     inference.append_simulations(theta, OU.simulator(theta), from_round=1).train()
-    # The first round is already about as near as 1,000 draws can show.
+    return inference, reference, proposal
+
+
+@known_fault("A second round does not always improve on a first that was already near.")
+def test_a_second_round_comes_nearer():
+    inference, reference, proposal = two_rounds()
+    assert wasserstein(draw(inference, OU.observation), reference) < wasserstein(
+        proposal, reference
+    )
+
+
+def test_rounds_accumulate_and_prior_samples_can_be_discarded():
+    inference, reference, proposal = two_rounds()
+    theta = proposal[:100]
     assert wasserstein(draw(inference, OU.observation), reference) < reference.std(0).max()
     assert inference.get_simulations()[2].sum() == 100
     assert torch.equal(inference.get_simulations(1)[0], theta)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers import known_fault
 from scipy import special, stats
 
 from sbi_signature import SignatuRE, calibrate
@@ -31,9 +32,11 @@ def test_the_density_is_that_of_the_increments_across_gaps_and_series():
     assert float(found) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("unit, noise", [(1, "infer"), (0.037, "auto")])
-@pytest.mark.filterwarnings("ignore:The runs do not explain", "ignore:misfit")
-def test_totals_give_the_posterior_of_their_increments(unit, noise):
+@pytest.fixture(scope="module", params=[(1, "infer"), (0.037, "auto")])
+def fitted_totals(request):
+    """The unit, the result, and the exact mean and sd under Poisson increments."""
+    unit, noise = request.param
+
     def totals(theta):
         return unit * daily(theta).cumsum()
 
@@ -44,7 +47,19 @@ def test_totals_give_the_posterior_of_their_increments(unit, noise):
     curves = daily({"size": grid[:, :1], "peak": grid[:, 1:]})
     weights = special.softmax(stats.poisson.logpmf(COUNTS, curves).sum(1))
     mean = weights @ grid
-    sd = np.sqrt(weights @ np.square(grid - mean))
+    return unit, result, mean, np.sqrt(weights @ np.square(grid - mean))
+
+
+@known_fault("With inferred noise, the posterior can be 1.3 times too wide.")
+@pytest.mark.filterwarnings("ignore:The runs do not explain", "ignore:misfit")
+def test_totals_give_the_width_of_their_increments(fitted_totals):
+    _, result, _, sd = fitted_totals
+    np.testing.assert_allclose(result.samples.std(0), sd, rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The runs do not explain", "ignore:misfit")
+def test_totals_give_the_posterior_of_their_increments(fitted_totals):
+    unit, result, mean, sd = fitted_totals
     assert (np.abs(result.samples.numpy().mean(0) - mean) < 0.6 * sd).all()
     # The fit is not told that the errors are Poisson's, so it may be somewhat wider.
     assert (abs(result.samples.numpy().std(0) / sd - 1.15) < 0.35).all()
