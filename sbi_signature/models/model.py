@@ -110,7 +110,8 @@ class Model:
             return None  # An exact likelihood is a better judge than the runs' looks.
         series = self.admit(x)
         complaint = caveats.typicality.complaint(series, label)
-        if is_another and self.focus:  # It places any series in its region, however far off.
+        # The posterior of any series lies in the region, so it cannot show how far off one is.
+        if is_another and self.focus:
             return ELSEWHERE + (
                 f" It is also unlike the runs: {complaint}." if complaint else ""
             )

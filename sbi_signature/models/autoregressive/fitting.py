@@ -16,7 +16,8 @@ from sbi_signature.models.likelihood import CrossFit, Kind, Likelihood, Runs, Un
 
 MAX_CHANNELS, NUM_FOLDS = 40, 3
 VALUES_PER_UPDATE, MIN_VALUES = 6, 1500
-MAX_EXCESS_LOSS = 2.0  # Nats for each value of a far run, over nearly all near runs'.
+# Nats for each value, by which a far run's loss may pass the near runs' 95% quantile.
+MAX_EXCESS_LOSS = 2.0
 MIN_FOR_SHAPE = 150  # Values of a channel. Fewer show no skew or tails.
 
 

@@ -31,11 +31,12 @@ from sbi_signature.runtime.threads import stop_if_abandoned
 NUM_HIDDEN, NUM_FEATURES = 32, 12
 RUNS_PER_BATCH, VALUES_PER_RUN, RATE = 80, 24, 0.03
 LASSO, DECAY = 10.0, 10.0
-HELD_SHARE, MAX_HELD = 0.1, 1000  # Of the steps, which tell when to stop.
-UPDATES_PER_CHECK, AVERAGING = 20, 0.1
+HELD_SHARE, MAX_HELD = 0.1, 1000  # Of the steps, which are held out to choose the weights.
+UPDATES_PER_CHECK = 20
+AVERAGING = 0.1  # The share of the latest weights in their running average.
 # Nats for each held-out value, over the least so far: what is a tie, and what is divergence.
 TOLERANCE, MAX_RISE = 0.01, 0.2
-MAX_SLOPE = 10.0  # The norm of a gradient. One wild batch must not set all later steps.
+MAX_GRADIENT_NORM = 10.0  # One wild batch must not set the size of all later steps.
 
 
 @saved("FeatureNetwork")
@@ -177,7 +178,7 @@ def learn_features(
 def _clipped(gradients: tuple[Tensor, ...]) -> list[Tensor]:
     finite = [one.nan_to_num(0, 0, 0) for one in gradients]
     norm = torch.cat([one.double().ravel() for one in finite]).norm()
-    return [one / max(float(norm) / MAX_SLOPE, 1) for one in finite]
+    return [one / max(float(norm) / MAX_GRADIENT_NORM, 1) for one in finite]
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Density:
     Attributes:
         label: The function, and what it is the noise of, for messages.
         example: Outputs `(V,)` that it takes, values `(V,)` that it may give, two sets of
-            parameters `(2, K)` in their own units, and the `mark` of all these.
+            parameters φ `(2, K)` in their own units, and the `mark` of all these.
         is_joint: Whether the values have no densities of their own.
         is_separable: Whether they have, and each depends only on its own output.
         width: The numbers that its distribution holds for each row.
@@ -82,24 +82,25 @@ class Density:
 
     def with_example(self, outputs: Tensor, x: Tensor) -> "Density":
         columns = self.values(self._example_u).values()
-        values = torch.cat([self._example_u[:, :0], *columns], 1)
-        return replace(self, example=(outputs, x, values, self.mark(outputs, x, values)))
+        # The empty first block serves a function with no parameters.
+        phi = torch.cat([self._example_u[:, :0], *columns], 1)
+        return replace(self, example=(outputs, x, phi, self.mark(outputs, x, phi)))
 
     def fits_example(self) -> bool:
         """Whether `custom` has the function and the priors that gave the example."""
-        outputs, x, values, expected = self.example
-        if not torch.allclose(self._coordinates(values), self._example_u, 0, MAX_SHIFT):
+        outputs, x, phi, expected = self.example
+        if not torch.allclose(self._coordinates(phi), self._example_u, 0, MAX_SHIFT):
             return False
-        found = self.mark(outputs, x, values)
+        found = self.mark(outputs, x, phi)
         return found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-6)
 
-    def mark(self, outputs: Tensor, x: Tensor, values: Tensor) -> Tensor:
+    def mark(self, outputs: Tensor, x: Tensor, phi: Tensor) -> Tensor:
         """Densities that tell this function and these priors from others.
 
         None depends on u, whose scale comes from draws that differ between versions of torch.
         """
-        terms = self.log_terms(x[None, None], outputs.expand(2, -1), self._coordinates(values))
-        pairs = zip(self.parameters.values(), values.T[..., None], strict=True)
+        terms = self.log_terms(x[None, None], outputs.expand(2, -1), self._coordinates(phi))
+        pairs = zip(self.parameters.values(), phi.T[..., None], strict=True)
         priors = [finite_log_prob(one.prepared, column) for one, column in pairs]
         return torch.cat([terms.flatten(), *priors])
 
@@ -108,9 +109,10 @@ class Density:
         steps = torch.linspace(0, 0.4, len(self.names), dtype=torch.float64)
         return torch.stack([steps - 1, steps + 1])
 
-    def _coordinates(self, values: Tensor) -> Tensor:
-        pairs = zip(self.parameters.values(), values.T[..., None], strict=True)
-        return torch.cat([values[:, :0], *(one.transform.inv(own) for one, own in pairs)], 1)
+    def _coordinates(self, phi: Tensor) -> Tensor:
+        """u `(R, K)`, from the parameters in their own units."""
+        pairs = zip(self.parameters.values(), phi.T[..., None], strict=True)
+        return torch.cat([phi[:, :0], *(one.transform.inv(own) for one, own in pairs)], 1)
 
     def log_terms(self, x: Tensor, outputs: Tensor, u: Tensor, mend: bool = True) -> Tensor:
         """`(R, V)` of trials `(n, R or 1, V)` together, or fewer columns if values are joint.

@@ -169,10 +169,11 @@ class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
         if not args and "warm_up_rounds" not in options and not self._is_trained_on(x):
             self._start_at(self._bind_iid(x, check_num_observations=False))
             options["warm_up_rounds"] = 0
-        with seeded(0):
-            draws = self.q.sample((NUM_PROBES,))
-        if self.vi_method != "fKL" and self._has_steps(draws):
-            self.set_vi_method("fKL")
+        if self.vi_method != "fKL":
+            with seeded(0):
+                draws = self.q.sample((NUM_PROBES,))
+            if self._has_steps(draws):
+                self.set_vi_method("fKL")
         return super().train(x, *args, **options)
 
     def train_amortized(self, *args: Any, **options: Any) -> Any:
@@ -180,6 +181,7 @@ class SeriesVIPosterior(ReadsSeries, AmortisesSeries, VIPosterior):
         with seeded(0):  # Each observation has its own flow, and so the whole prior counts.
             transform = unconstraining(prior)
             points = transform(prior.sample((NUM_PROBES,)))
+        # Each draw moves away from another, and so some cross any bound that is not declared.
         if self._has_steps(transform.inv(2 * points - points.flip(0))):
             raise ValueError(
                 "Amortised VI follows the potential's gradient, so it cannot fit a prior with "
